@@ -1,0 +1,263 @@
+"""The AWGN and IM/DD channels: how they send, their log-densities, and the derivatives of both.
+
+    python channels.py --sigma1 0.1 --sigma2 0.2
+
+Received values y and sent points x are (N,) real or complex, or real (N, D). Logarithms are
+natural. Both classes follow `pcs_ref.Channel`, and each is its own matched demapper.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pcs_core import validation as check
+from pcs_core.arrays import FloatArray, blocks
+from pcs_core.link import CONSTRAINTS
+
+_REACH = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
+
+
+@dataclass(frozen=True)
+class AWGN:
+    """y = x + sqrt(N0 / D) z, with N0 = 10^(-snr_db / 10) and D real coordinates.
+
+    constraint: the points are scaled to "average" power 1, to "peak" power 1, or not ("none").
+
+    >>> AWGN(0).log_likelihood([0.0], [0.0, 1.0]).round(4)  # -ln(2 pi) / 2, and 1/2 less
+    array([[-0.9189, -1.4189]])
+    """
+
+    snr_db: float
+    constraint: str = "average"
+    _law: ClassVar[str] = "awgn"
+
+    def __post_init__(self) -> None:
+        snr_db = check.real("snr_db", self.snr_db, -check.MAX_SNR_DB, check.MAX_SNR_DB)
+        object.__setattr__(self, "snr_db", snr_db)
+        check.choice("constraint", self.constraint, CONSTRAINTS)
+
+    def _sigma(self, dimensions: int) -> float:
+        return (10 ** (-self.snr_db / 10) / dimensions) ** 0.5
+
+    def transmit(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
+        """y, shape (N, D), for one sent point and one row of standard normal noise a sample."""
+        x = check.coordinates("x", x)
+        return x + self._sigma(x.shape[1]) * _noise(noise, x.shape)
+
+    def transmit_jacobian(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
+        """dy/dx, shape (N, D, D): the identity."""
+        samples, dimensions = check.coordinates("x", x).shape
+        return np.tile(np.eye(dimensions), (samples, 1, 1))
+
+    def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
+        """l_nm = -|y_n - x_m|^2 / (2 sigma^2) - (D / 2) ln(2 pi sigma^2), shape (N, M)."""
+        y, x = check.received_and_sent(y, x)
+        dimensions = x.shape[1]
+        variance = self._sigma(dimensions) ** 2
+        distance = sum((y[:, d, None] - x[:, d]) ** 2 for d in range(dimensions))
+        return distance / (-2 * variance) - dimensions / 2 * np.log(2 * np.pi * variance)
+
+    def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """dl/dx = (y - x) / sigma^2 and dl/dy = -dl/dx, each of shape (N, M, D)."""
+        y, x = check.received_and_sent(y, x)
+        dl_dx = (y[:, None] - x) / self._sigma(x.shape[1]) ** 2
+        return dl_dx, -dl_dx
+
+    def moments(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """Mean and variance of each coordinate of y, given x; each of shape (M, D)."""
+        x = check.coordinates("x", x)
+        return x, np.full_like(x, self._sigma(x.shape[1]) ** 2)
+
+    def moment_gradients(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """The derivatives of `moments`, each in its own coordinate of x."""
+        x = check.coordinates("x", x)
+        return np.ones_like(x), np.zeros_like(x)
+
+    def output_window(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, float]:
+        """Bounds on y for each point, and the width of the density."""
+        x = check.coordinates("x", x)
+        sigma = self._sigma(x.shape[1])
+        return x - _REACH * sigma, x + _REACH * sigma, sigma
+
+
+@dataclass(frozen=True)
+class IMDD:
+    """y = (x + sigma1 z_0)^2 + sigma2 z_1, for real x that is sent unscaled.
+
+    >>> mean, variance = IMDD(0.5, 1.0).moments([2.0])
+    >>> mean.item(), variance.item()
+    (4.25, 5.125)
+    """
+
+    sigma1: float
+    sigma2: float
+    constraint: ClassVar[str] = "none"
+    noise_columns: ClassVar[int] = 2
+    _law: ClassVar[str] = "imdd"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sigma1", check.real("sigma1", self.sigma1, 0, 1e50))
+        object.__setattr__(self, "sigma2", check.real("sigma2", self.sigma2, 0, 1e100))
+        self._check_points([0.0])
+
+    def _check_points(self, x: ArrayLike) -> FloatArray:
+        """x as (M, 1), if it is real and a grid of 1e5 steps of sigma2 spans its outputs."""
+        x = check.coordinates("x", x)
+        if x.shape[1] != 1:
+            raise ValueError("IM/DD takes real points, not complex ones; try intensity_pam(8)")
+        least = max(1e-5 * (np.abs(x).max(initial=0) + _REACH * self.sigma1) ** 2, 1e-100)
+        if self.sigma2 < least:
+            raise ValueError(
+                f"sigma2 is {self.sigma2:g}, too small to resolve beside the range of the "
+                f"outputs; pass at least {1.01 * least:.3g}"
+            )
+        return x
+
+    def transmit(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
+        """y, shape (N, 1), for one sent point and two standard normal variables a sample."""
+        x = self._check_points(x)
+        z = _noise(noise, (len(x), 2))
+        return (x + self.sigma1 * z[:, :1]) ** 2 + self.sigma2 * z[:, 1:]
+
+    def transmit_jacobian(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
+        """dy/dx = 2 (x + sigma1 z_0), shape (N, 1, 1)."""
+        x = self._check_points(x)
+        return 2 * (x + self.sigma1 * _noise(noise, (len(x), 2))[:, :1])[:, :, None]
+
+    def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
+        """l_nm = ln of the integral of N(u; x_m, sigma1^2) N(y_n; u^2, sigma2^2) du; (N, M)."""
+        return self._integrals(y, x)[0]
+
+    def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """dl/dx = E[2 u (y - u^2)] / sigma2^2 and dl/dy = -E[y - u^2] / sigma2^2; (N, M, 1).
+
+        The expectations are over u, given x and y.
+        """
+        _, dl_dx, dl_dy = self._integrals(y, x)
+        return dl_dx[..., None], dl_dy[..., None]
+
+    def _integrals(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
+        y, x = check.received_and_sent(y, self._check_points(x))
+        result = np.empty((3, len(y), len(x)))
+        for rows in blocks(len(y), _NODES * len(x)):
+            result[:, rows] = _field_integral(y[rows], np.abs(x.T), self.sigma1, self.sigma2)
+        result[1] *= np.sign(x.T)  # the density is even in x
+        return result
+
+    def moments(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """Mean and variance of y, given x; each of shape (M, 1)."""
+        x, v = self._check_points(x), self.sigma1**2
+        return x**2 + v, 4 * x**2 * v + 2 * v**2 + self.sigma2**2
+
+    def moment_gradients(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """The derivatives of `moments` in x."""
+        x = self._check_points(x)
+        return 2 * x, 8 * x * self.sigma1**2
+
+    def output_window(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, float]:
+        """Bounds on y for each point, and the width of the density's edge at y = 0."""
+        x = np.abs(self._check_points(x))
+        field, thermal = _REACH * self.sigma1, _REACH * self.sigma2
+        return np.maximum(x - field, 0) ** 2 - thermal, (x + field) ** 2 + thermal, self.sigma2
+
+    def characteristic_function(self, t: ArrayLike, x: ArrayLike) -> NDArray[np.complex128]:
+        """E[exp(j t y)] given x, shape (T, M). The paper prints it with a stray 1 / sigma1^2."""
+        t, x = check.reals("t", t).reshape(-1, 1), self._check_points(x).T
+        a = 1 - 2j * self.sigma1**2 * t
+        return np.exp(1j * x**2 * t / a - (self.sigma2 * t) ** 2 / 2) / np.sqrt(a)
+
+    def fourier_density(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
+        """The paper's route to the density, shape (N, M): invert the characteristic function.
+
+        Its error is absolute, some 1e-15 of the peak, so in the tails it is noise of either sign.
+        Beyond the output window, which is one period of the sum, it is 0.
+        """
+        y, x = check.received_and_sent(y, self._check_points(x))
+        lows, highs, _ = self.output_window(x)
+        low, high = lows.min(), highs.max()
+        step = 2 * np.pi / (high - low)
+        t = np.arange(step / 2, _REACH / self.sigma2 + step, step)
+        phi = self.characteristic_function(t, x)
+        density = np.empty((len(y), len(x)))
+        for rows in blocks(len(y), len(t)):
+            density[rows] = (np.exp(-1j * y[rows] * t) @ phi).real * step / np.pi
+        return np.where((low <= y) & (y <= high), density, 0.0)
+
+
+def _noise(noise: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
+    z = check.coordinates("noise", noise)
+    if z.shape != shape:
+        raise ValueError(f"noise has shape {z.shape}; pass one row a sample, shape {shape}")
+    return z
+
+
+_NODES = 64
+_DEPTH = 9.0  # the integral over u ends where its integrand has fallen by exp(-_DEPTH^2 / 2)
+
+
+def _field_integral(y: FloatArray, x: FloatArray, sigma1: float, sigma2: float) -> FloatArray:
+    """IM/DD's l, dl/dx and dl/dy, for y (N, 1) and x (1, M) >= 0; see docs/derivation.md.
+
+    On u >= 0 the integrand has one peak, at u = mode. With u = mode + sigma1 v it is exactly
+
+        peak * exp(-v^2 (beta + rho^2 (mode + u)^2) / 2),    rho = sigma1 / sigma2,
+
+    and u < 0 adds its mirror image. The midpoint rule covers the peak, wherever it lies, so the
+    tails are as accurate as the centre.
+    """
+    constant = np.log(2 * np.pi * sigma2**2) / 2
+    rho = sigma1 / sigma2
+    if sigma1 == 0 or rho * max(x.max(), sigma1) < 1e-100:
+        e = (y - x**2) / sigma2
+        return np.stack([-(e**2) / 2 - constant, 2 * x * e / sigma2, -e / sigma2])
+
+    # The noise (z0, z1) that leads to the mode has z0 = ratio * z1. Of the two, take the one that
+    # its subtraction gives accurately, and derive the other from it.
+    mode = _mode(y, x, rho)
+    ratio = 2 * mode * rho
+    steep = ratio > 1
+    z0, z1 = (mode - x) / sigma1, (y - mode**2) / sigma2
+    z1 = np.where(steep, z0 / np.maximum(ratio, 1), z1)
+    z0 = np.where(steep, z0, np.minimum(ratio, 1) * z1)
+    beta = np.where(steep, x / np.where(steep, mode, 1), np.abs(1 - 2 * rho * sigma1 * z1))
+
+    # Either term of the exponent bounds the range of v; so does u >= 0.
+    span = _DEPTH * sigma2
+    with np.errstate(divide="ignore"):
+        above = _DEPTH / np.sqrt(beta + ratio**2)
+        below = _DEPTH / np.sqrt(beta + ratio**2 / 4)
+    above = np.minimum(above, span / sigma1 / (np.sqrt(mode**2 + span) + mode))
+    below = np.minimum(below, (mode - np.sqrt(np.maximum(mode**2 - span, 0))) / sigma1)
+    step = (above + below) / _NODES
+
+    v = step[..., None] * (np.arange(_NODES) + 0.5) - below[..., None]
+    u = mode[..., None] + sigma1 * v
+    shift = rho * v * (mode[..., None] + u)  # (u^2 - mode^2) / sigma2
+    direct = np.exp(-(beta[..., None] * v**2 + shift**2) / 2)
+    with np.errstate(over="ignore"):
+        mirror = direct * np.exp(-2 * (u / sigma1) * (x[..., None] / sigma1))
+    e = z1[..., None] - shift  # (y - u^2) / sigma2
+    total = (direct + mirror).sum(axis=-1)
+    l = np.log(total * step / np.sqrt(2 * np.pi)) - (z0**2 + z1**2) / 2 - constant
+    dl_dx = ((direct - mirror) * 2 * u * e).sum(axis=-1) / (total * sigma2)
+    dl_dy = -((direct + mirror) * e).sum(axis=-1) / (total * sigma2)
+    return np.stack([l, dl_dx, dl_dy])
+
+
+def _mode(y: FloatArray, x: FloatArray, rho: float) -> FloatArray:
+    """The largest root of u - x + 2 rho^2 u (u^2 - y). Newton's steps fall to it from above."""
+    u = np.maximum(x, np.sqrt(np.maximum(y, 0)))
+    while True:
+        slope = 1 + 2 * rho**2 * (3 * u**2 - y)
+        lower = np.divide(x + 4 * rho**2 * u**3, slope, out=u.copy(), where=slope > 0)
+        if not (lower < u * (1 - 1e-12)).any():
+            return np.minimum(u, lower)
+        u = np.minimum(u, lower)
+
+
+if __name__ == "__main__":
+    from pcs_cli import main
+
+    raise SystemExit(main(command="channel"))

@@ -1,0 +1,211 @@
+"""Demappers: posteriors, LLRs, and a sample's score with its derivative, in the log domain.
+
+    python demappers.py --constellation 16qam --snr 10 --received 0.3+0.9j
+
+A demapper models l_nm = ln W(y_n | x_m), and believes Q_nm, proportional to p_m exp(l_nm). The
+matched demapper is the channel itself; any other gives a lower bound on the rate.
+Logarithms are natural, and LLR = ln P(0) / P(1).
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcs_core import validation as check
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_sum_exp
+from pcs_core.constellation import Constellation
+from pcs_core.link import Link, likelihood, make_link
+from pcs_core.protocols import Channel, Demapper
+
+
+@dataclass(frozen=True)
+class GaussianDemapper:
+    """Takes y to be Gaussian, with the mean that the channel gives each point.
+
+    variance: the noise variance that it assumes, summed over the coordinates like N0. The
+    default is each point's own variance. The channel needs `moments` and `moment_gradients`.
+    """
+
+    channel: Any
+    variance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.channel, "moments"):
+            raise ValueError(f"channel is {self.channel!r}; pass one with moments, such as AWGN")
+        if self.variance is not None:
+            object.__setattr__(self, "variance", check.positive("variance", self.variance))
+
+    def _deviation(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        y, x = check.received_and_sent(y, x)
+        mean, variance = self.channel.moments(x)
+        if self.variance is not None:
+            variance = np.full_like(mean, self.variance / x.shape[1])
+        return y[:, None] - mean, variance
+
+    def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
+        """l = -sum over coordinates of (e^2 / v + ln(2 pi v)) / 2, e = y - mean; shape (N, M)."""
+        e, v = self._deviation(y, x)
+        return -(e**2 / v + np.log(2 * np.pi * v)).sum(axis=-1) / 2
+
+    def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """dl/dx = mean' e / v + v' (e^2 / v - 1) / (2 v) and dl/dy = -e / v; each (N, M, D)."""
+        e, v = self._deviation(y, x)
+        d_mean, d_variance = self.channel.moment_gradients(x)
+        dl_dx = d_mean * e / v
+        if self.variance is None:
+            dl_dx += d_variance * (e**2 / v - 1) / (2 * v)
+        return dl_dx, -e / v
+
+
+@dataclass(frozen=True)
+class MaxLogDemapper:
+    """The LLRs of `model`, a channel or demapper, with each sum replaced by its largest term.
+
+    The shortcut concerns bits only: symbol posteriors and MI stay those of `model`.
+    """
+
+    model: Demapper
+    max_log: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.model, "log_likelihood"):
+            raise ValueError(f"model is {self.model!r}; pass a channel or a demapper")
+
+    @property
+    def uses_prior(self) -> bool:
+        return getattr(self.model, "uses_prior", True)
+
+    def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        return self.model.log_likelihood(y, x)
+
+    def log_likelihood_gradients(
+        self, y: FloatArray, x: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        return self.model.log_likelihood_gradients(y, x)
+
+
+def log_posteriors(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None,
+    y: ArrayLike,
+    *,
+    demapper: Demapper | None = None,
+) -> FloatArray:
+    """ln Q_nm, shape (N, M). The points are scaled as the channel's constraint and p demand."""
+    link = make_link(constellation, channel, "mi", demapper)
+    p = check.distribution(p, link.size)
+    y, x = check.received_and_sent(y, link.scale(p) * link.points)
+    a = _relative(likelihood(link.demapper, y, x), _log_prior(link, p)) + _log_prior(link, p)
+    return a - log_sum_exp(a)[:, None]
+
+
+def llrs(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None,
+    y: ArrayLike,
+    *,
+    demapper: Demapper | None = None,
+) -> FloatArray:
+    """ln P(bit k is 0 | y_n) / P(bit k is 1 | y_n), shape (N, K); infinite if p fixes the bit.
+
+    >>> import pcs_ref as pr
+    >>> llrs(pr.pam(2), pr.AWGN(0), None, [0.25]).tolist()  # bit 0 is at -1, so LLR = -2 y
+    [[-0.5]]
+    """
+    link = make_link(constellation, channel, "bmi", demapper)
+    y, bits = check.coordinates("y", y), np.asarray(link.bits)
+    result = np.empty((len(y), bits.shape[1]))
+    for rows in blocks(len(y), link.size):
+        a = log_posteriors(constellation, channel, p, y[rows], demapper=demapper)
+        for k, bit in enumerate(bits.T):
+            zero, one = (_log_mass(a[:, bit == b], link.max_log) for b in (0, 1))
+            result[rows, k] = zero - one
+    return result
+
+
+def _log_prior(link: Link, p: FloatArray) -> FloatArray:
+    return log(p) if link.uses_prior else np.zeros(link.size)
+
+
+def _relative(l: FloatArray, log_prior: FloatArray) -> FloatArray:
+    """l less that of each row's likeliest symbol, so that adding ln p to it loses no digits."""
+    return l - l[np.arange(len(l)), (l + log_prior).argmax(axis=1), None]
+
+
+def _log_mass(a: FloatArray, max_log: bool) -> FloatArray:
+    return a.max(axis=1, initial=-np.inf) if max_log else log_sum_exp(a)
+
+
+def _score(
+    link: Link, p: FloatArray, l: FloatArray, sent: IntArray, log_omega: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The scores g_n, shape (N,), and their slopes omega_n A_nm / p_m, shape (N, M).
+
+    A score is a sum over decisions between the symbols that agree with the sent one and the
+    others. MI makes one decision, for the sent symbol alone. BMI makes one for each bit.
+    For a demapper without a prior, read 1 for p_m.
+    """
+    if link.bits is None:
+        decisions = [sent[:, None] == np.arange(link.size)]
+    else:
+        decisions = [bit[sent, None] == bit for bit in link.bits.T]
+    log_prior = _log_prior(link, p)
+    l = _relative(l, log_prior)
+    scores, slopes = np.zeros(len(l)), np.zeros_like(l)
+    for agrees in decisions:
+        score, slope = _decide(l, log_prior, agrees, sent, log_omega, link.max_log)
+        scores += score
+        slopes += slope
+    return scores, slopes
+
+
+def _decide(
+    l: FloatArray, log_prior: FloatArray, agrees: BoolArray,
+    sent: IntArray, log_omega: FloatArray, max_log: bool,
+) -> tuple[FloatArray, FloatArray]:  # fmt: skip
+    """ln Q = ln S / (S + O), where S and O sum p_m exp(l_m) over the agreeing and other symbols.
+
+    Its derivative in p_m is exp(l_m) / (S + O) times O / S for an agreeing m, and times -1 for
+    any other. No two terms cancel, and nothing is divided by p_m.
+
+    S is 0 only if the sent symbol has p = 0. Then ln Q is ln p plus a finite rest, and the rest
+    is returned; `_vanishing_decisions` counts the missing ln p.
+    """
+    a = l + log_prior
+    same = _log_mass(np.where(agrees, a, -np.inf), max_log)
+    other = _log_mass(np.where(agrees, -np.inf, a), max_log)
+    total = np.logaddexp(same, other)
+    vanishes = same == -np.inf
+    same = np.where(vanishes, l[np.arange(len(l)), sent], same)
+    score = np.where(vanishes, same - other, -np.logaddexp(0, other - same))
+
+    log_odds = np.where(agrees, (other - same)[:, None], 0.0)
+    log_slope = l + log_odds + (log_omega - total)[:, None]
+    if log_slope.max() > 700:
+        m = log_slope.max(axis=0).argmax()
+        raise ValueError(f"the gradient in p[{m}] exceeds 1e300; raise that p, or drop its point")
+    slope = np.where(agrees, 1, -1) * np.exp(log_slope)
+    if max_log:  # only each side's largest term counts, and ties share
+        leads = a == np.where(agrees, same[:, None], other[:, None])
+        ties = [(leads & side & (a > -np.inf)).sum(axis=1)[:, None] for side in (agrees, ~agrees)]
+        slope = np.where(leads, slope / np.maximum(np.where(agrees, *ties), 1), 0.0)
+    return score, slope
+
+
+def _vanishing_decisions(link: Link, p: FloatArray) -> IntArray:
+    """For each symbol, in how many of its decisions the agreeing symbols all have p = 0."""
+    if p.all() or not link.uses_prior:
+        return np.zeros(link.size, dtype=np.int64)
+    if link.bits is None:
+        return (p == 0).astype(np.int64)
+    return (np.where(link.bits, p @ link.bits, p @ (1 - link.bits)) == 0).sum(axis=1)
+
+
+if __name__ == "__main__":
+    from pcs_cli import main
+
+    raise SystemExit(main(command="demap"))

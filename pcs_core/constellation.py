@@ -1,0 +1,148 @@
+"""Constellations: points with bit labels, and the usual families."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pcs_core import validation as check
+from pcs_core.arrays import FloatArray, IntArray, read_only
+from pcs_core.grid import Grid, bit_classes, find_grid
+
+MAX_BITS = 32
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Constellation:
+    """M points and, for BMI, their distinct bit labels.
+
+    points: (M,) real or complex; real coordinates (M, 1) or (M, 2) are taken too. The dtype
+        decides the noise: [-1, 1] is real and [-1+0j, 1+0j] complex.
+    labels: (M, K) bits, most significant first, or M integers from 0. Kept as (M, K) bits.
+    """
+
+    points: NDArray[Any]
+    labels: IntArray | None
+
+    def __init__(self, points: ArrayLike, labels: ArrayLike | None = None) -> None:
+        c = check.coordinates("points", points)
+        check.count("the number of points", len(c), 1, check.MAX_POINTS)
+        if 0 < np.abs(c).max() < 1 / check.MAX_MAGNITUDE:
+            raise ValueError("points are all below 1e-100 in magnitude; rescale them")
+        flat = (c.view(np.complex128) if c.shape[1] == 2 else c)[:, 0].copy()
+        object.__setattr__(self, "points", read_only(flat))
+        object.__setattr__(self, "labels", None if labels is None else label_bits(labels, len(c)))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        kind = "complex" if np.iscomplexobj(self.points) else "real"
+        bits = "no" if self.labels is None else f"{self.labels.shape[1]}-bit"
+        return f"<Constellation of {len(self)} {kind} points, {bits} labels>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constellation, (self.points, self.labels)
+
+    @cached_property
+    def _coordinates(self) -> FloatArray:
+        return read_only(check.coordinates("points", self.points))
+
+    @cached_property
+    def _grid(self) -> Grid | None:
+        return find_grid(self._coordinates, self.labels)
+
+    @cached_property
+    def _classes(self) -> FloatArray:
+        return bit_classes(self.labels, len(self))
+
+
+def require_constellation(constellation: object) -> None:
+    if not isinstance(constellation, Constellation):
+        raise ValueError(
+            f"constellation is a {type(constellation).__name__}; pass Constellation(points, labels)"
+        )
+
+
+def label_bits(labels: ArrayLike, size: int) -> IntArray:
+    """Distinct labels, given as bits or as integers from 0, as read-only (size, K) bits."""
+    array = check.integers("labels", labels)
+    if array.ndim not in (1, 2) or len(array) != size or not array.size:
+        raise ValueError(
+            f"labels has shape {array.shape}; pass {size} integers or bits of shape ({size}, K)"
+        )
+    if array.ndim == 1:
+        if array.min() < 0:
+            raise ValueError(f"labels holds {array.min()}; integer labels count from 0")
+        width = max(int(array.max()).bit_length(), 1)
+        array = (array[:, None] >> np.arange(width)[::-1]) & 1
+    elif not np.isin(array, (0, 1)).all():
+        raise ValueError(f"labels of shape (M, K) must be 0 or 1; pass integers as shape ({size},)")
+    check.count("the number of bits in labels", array.shape[1], 1, MAX_BITS)
+    _, first, group = np.unique(array, axis=0, return_index=True, return_inverse=True)
+    twin = first[group.ravel()]
+    for m in np.flatnonzero(twin != np.arange(size))[:1]:
+        raise ValueError(
+            f"duplicate labels: points {twin[m]} and {m}, counted from 0, are both "
+            f"{''.join(map(str, array[m]))}; give each point its own"
+        )
+    return read_only(array)
+
+
+def _bits_of(size: int, least: int) -> int:
+    size = check.count("size", size, least, check.MAX_POINTS)
+    if size & (size - 1):
+        raise ValueError(f"size is {size}; pass a power of 2, or build Constellation(points)")
+    return size.bit_length() - 1
+
+
+def _gray(bits: int) -> IntArray:
+    index = np.arange(2**bits)
+    return index ^ (index >> 1)
+
+
+def _odd_integers(bits: int) -> FloatArray:
+    return np.arange(1.0 - 2**bits, 2**bits, 2)
+
+
+def pam(size: int) -> Constellation:
+    """Real points on the odd integers, Gray-labelled."""
+    bits = _bits_of(size, 2)
+    return Constellation(_odd_integers(bits), _gray(bits))
+
+
+def intensity_pam(size: int) -> Constellation:
+    """The paper's IM/DD amplitudes sqrt(0.1 + i), i = 0..size-1, Gray-labelled."""
+    bits = _bits_of(size, 2)
+    return Constellation(np.sqrt(0.1 + np.arange(2**bits)), _gray(bits))
+
+
+def psk(size: int) -> Constellation:
+    """Complex points exp(2 pi j m / size), Gray-labelled."""
+    bits = _bits_of(size, 2)
+    return Constellation(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits), _gray(bits))
+
+
+def qam(size: int) -> Constellation:
+    """Complex points on the odd integers, labelled with the Gray bits of I, then those of Q.
+
+    Sizes 32, 128, 512, ... are crosses: the outer columns of the Gray-labelled rectangle move to
+    the top and the bottom, which leaves the labels near-Gray. Size 8 stays a rectangle.
+    """
+    bits = _bits_of(size, 4)
+    q_bits = bits // 2
+    i_bits = bits - q_bits
+    i, q = np.meshgrid(_odd_integers(i_bits), _odd_integers(q_bits), indexing="ij")
+    points = i + 1j * q
+    if i_bits > q_bits > 1:
+        unit, a, b = 2 ** (q_bits - 1), np.abs(i), np.abs(q)
+        moved = np.where(
+            b > unit, a - 2 * unit + 1j * (4 * unit - b), 4 * unit - a + 1j * (b + 2 * unit)
+        )
+        points = np.where(
+            a > 3 * unit, np.sign(i) * moved.real + 1j * np.sign(q) * moved.imag, points
+        )
+    labels = (_gray(i_bits)[:, None] << q_bits) | _gray(q_bits)
+    return Constellation(points.ravel(), labels.ravel())

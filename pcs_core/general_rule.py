@@ -1,0 +1,88 @@
+"""Exact expectations for any channel and demapper, in the log domain.
+
+It scores every sender at every node, and shares no scoring code with the estimators.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pcs_core.arrays import EPS, FloatArray, log, log_sum_exp
+from pcs_core.integrals import Integrals
+from pcs_core.link import Link
+from pcs_core.nodes import Nodes
+
+
+def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], pull: bool) -> Integrals:
+    result = Integrals.zeros(*link.points.shape)
+    prior = p if link.uses_prior else np.ones(link.size)
+    log_prior, mass = log(prior), np.zeros(link.size)
+    for nodes in rule:
+        senders, weights = nodes.senders, nodes.weights
+        best = (nodes.l + log_prior).argmax(axis=1)
+        l = nodes.l - nodes.l[np.arange(len(best)), best, None]
+        joint = weights * p[senders]
+        if link.bits is None:
+            total = log_sum_exp(l + log_prior)[:, None]
+            g = l[:, senders] - total
+            slope = -_scaled_exp(joint.sum(axis=1), l - total)
+            slope[:, senders] += weights if link.uses_prior else joint
+            whole_g = g + np.where(prior > 0, log_prior, 0.0)[senders]
+        else:
+            g, slope = _bitwise(link, nodes, l, log_prior, joint)
+            whole_g = g
+        mass[senders] += weights.sum(axis=0)
+        result.score[senders] += (weights * g).sum(axis=0)
+        result.prior += slope.sum(axis=0)
+        result.work += l.size
+        if pull or link.average:
+            part, stretch = nodes.pull(np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
+            result.pull += part
+            result.stretch += stretch
+    result.lost = float(np.abs(mass - 1).max())
+    result.rounding = 8 * EPS * float(np.abs(result.pull * nodes.x).sum())
+    if not link.uses_prior or (link.demapper is link.channel and nodes.noise is None):
+        result.prior[:] = 0.0  # on an output grid, the matched term vanishes node by node
+    return result
+
+
+def _scaled_exp(factor: FloatArray, exponent: FloatArray) -> FloatArray:
+    """factor[n] exp(exponent[n, m]), where only the product need be in range."""
+    total = log(factor)[:, None] + exponent
+    if total.max(initial=0) > 700:
+        raise ValueError("the gradient at a p of 0 exceeds 1e300; raise that p, or drop its point")
+    return np.exp(total)
+
+
+def _bitwise(
+    link: Link, nodes: Nodes, l: FloatArray, log_prior: FloatArray, joint: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The scores (n, S) of the senders, and the derivative (n, M) of sum joint g in the prior.
+
+    A bit whose classes have the log-masses L_0 and L_1 scores L_b - T, T = ln(e^L_0 + e^L_1).
+    """
+    a, senders = l + log_prior, nodes.senders
+    g, slope = np.zeros_like(joint), np.zeros_like(l)
+    for bit in np.asarray(link.bits).T:
+        sides = [np.flatnonzero(bit == b) for b in (0, 1)]
+        parts = [a[:, side] for side in sides]
+        if link.max_log:
+            masses = [part.max(axis=1, initial=-np.inf) for part in parts]
+        else:
+            masses = [log_sum_exp(part) for part in parts]
+        total = np.logaddexp(*masses)
+        sent = [joint @ (bit[senders] == b) for b in (0, 1)]
+        for b, side in enumerate(sides):
+            own, exponent = bit[senders] == b, l[:, side] - total[:, None]
+            change = -_scaled_exp(sent[1 - b], exponent)
+            if (log_prior[side] > -np.inf).any():
+                g[:, own] += (masses[b] - total)[:, None]
+                change += _scaled_exp(sent[b], exponent + (masses[1 - b] - masses[b])[:, None])
+                if link.max_log:
+                    leads = parts[b] == masses[b][:, None]
+                    change *= leads / leads.sum(axis=1, keepdims=True)
+            else:  # in the limit, each sender of an empty class is alone in it
+                g[:, own] += l[:, senders[own]] - total[:, None]
+                slope[:, senders[own]] += nodes.weights[:, own]
+            slope[:, side] += change
+    return g, slope

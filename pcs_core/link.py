@@ -1,0 +1,155 @@
+"""A checked constellation, channel, demapper and metric; and the scale with its chain rule."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcs_core import validation as check
+from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.constellation import Constellation, require_constellation
+from pcs_core.protocols import Channel, Demapper
+
+CONSTRAINTS = ("average", "peak", "none")
+
+
+@dataclass(frozen=True)
+class Link:
+    """Everything that defines a rate, apart from p. Build it with `make_link`."""
+
+    constellation: Constellation
+    channel: Channel
+    demapper: Demapper
+    metric: str
+
+    @property
+    def size(self) -> int:
+        return len(self.constellation)
+
+    @property
+    def points(self) -> FloatArray:
+        """c, shape (M, D)."""
+        return self.constellation._coordinates
+
+    @property
+    def bits(self) -> IntArray | None:
+        """The labels for BMI, and None for MI."""
+        return self.constellation.labels if self.metric == "bmi" else None
+
+    @cached_property
+    def energy(self) -> FloatArray:
+        return np.abs(self.constellation.points) ** 2
+
+    @property
+    def noise_columns(self) -> int:
+        return getattr(self.channel, "noise_columns", self.points.shape[1])
+
+    @property
+    def uses_prior(self) -> bool:
+        return getattr(self.demapper, "uses_prior", True)
+
+    @property
+    def max_log(self) -> bool:
+        return self.metric == "bmi" and getattr(self.demapper, "max_log", False)
+
+    @property
+    def average(self) -> bool:
+        return self.channel.constraint == "average"
+
+    @cached_property
+    def law(self) -> str | None:
+        """ "awgn" or "imdd" for those channels with their matched demapper, and else None.
+
+        It selects the fast paths. A subclass does not inherit it, as it may change the law.
+        """
+        return vars(type(self.channel)).get("_law") if self.demapper is self.channel else None
+
+    @property
+    def sigma(self) -> float:
+        """The noise's standard deviation in each coordinate, where the law is "awgn"."""
+        channel: Any = self.channel
+        return channel._sigma(self.points.shape[1])
+
+    def scale(self, p: FloatArray) -> float:
+        """s, which turns the points c into the sent points x = s c."""
+        if self.channel.constraint == "none":
+            return 1.0
+        peak = self.energy.max()
+        power = p @ self.energy if self.average else peak
+        if power <= peak / check.MAX_MAGNITUDE:
+            raise ValueError(
+                "points have no power under p, so they cannot be normalised; "
+                'use a point away from 0, or constraint="none"'
+            )
+        return float(power**-0.5)
+
+    def normalization_term(self, p: FloatArray, stretch: float) -> FloatArray:
+        """stretch * d ln s / dp_m, where stretch = sum_j x_j . G_j is the derivative in ln s."""
+        if not self.average:
+            return np.zeros(self.size)
+        return -stretch * self.energy / (2 * (p @ self.energy))
+
+    def points_gradient(self, p: FloatArray, pull: FloatArray, stretch: float) -> FloatArray:
+        """s G_m + stretch * d ln s / dc_m, where pull is G; tied peaks share the second part."""
+        s = self.scale(p)
+        share = p if self.average else np.zeros(self.size)
+        if self.channel.constraint == "peak":
+            tied = self.energy >= self.energy.max() * (1 - 1e-15)  # equal but for rounding
+            share = tied / tied.sum()
+        return s * pull - stretch * s**2 * share[:, None] * self.points
+
+
+def make_link(
+    constellation: Constellation, channel: Channel, metric: str, demapper: Demapper | None = None
+) -> Link:
+    require_constellation(constellation)
+    check.choice("metric", metric, ("mi", "bmi"))
+    if metric == "bmi" and constellation.labels is None:
+        raise ValueError("BMI needs labels; pass Constellation(points, labels), or metric='mi'")
+    _require("channel", channel, "constraint", "transmit", "log_likelihood", "output_window")
+    check.choice("channel.constraint", channel.constraint, CONSTRAINTS)
+    if demapper is not None:
+        _require("demapper", demapper, "log_likelihood")
+    if hasattr(channel, "_check_points"):
+        channel._check_points(constellation._coordinates)
+    return Link(constellation, channel, channel if demapper is None else demapper, metric)
+
+
+def _require(name: str, model: object, *attributes: str) -> None:
+    if isinstance(model, type):
+        raise ValueError(f"{name} is the class {model.__name__}; pass an instance of it")
+    for attribute in attributes:
+        if not hasattr(model, attribute):
+            raise ValueError(
+                f"{name} of type {type(model).__name__} has no {attribute}; pass one such as "
+                f"AWGN(snr_db), or follow the {name.title()} protocol"
+            )
+
+
+def call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatArray) -> FloatArray:
+    """Call a method of a channel or demapper, and insist on finite values of the right shape."""
+    name = f"{type(model).__name__}.{method}"
+    answer = getattr(model, method, lambda *_: None)(*arguments)
+    if answer is None:
+        raise ValueError(f"{name} is missing, and this gradient needs it; define it")
+    result = np.asarray(check.numbers(f"the result of {name}", answer), dtype=np.float64)
+    if result.shape != shape:
+        raise ValueError(f"{name} returned shape {result.shape}; it must return {shape}")
+    return result
+
+
+def likelihood(model: Demapper, y: FloatArray, x: FloatArray) -> FloatArray:
+    return call(model, "log_likelihood", (len(y), len(x)), y, x)
+
+
+def likelihood_gradients(model: Demapper, y: FloatArray, x: FloatArray) -> FloatArray:
+    return call(model, "log_likelihood_gradients", (2, len(y), *x.shape), y, x)
+
+
+def transmit(channel: Channel, x: FloatArray, noise: FloatArray) -> FloatArray:
+    return call(channel, "transmit", x.shape, x, noise)
+
+
+def transmit_jacobian(channel: Channel, x: FloatArray, noise: FloatArray) -> FloatArray:
+    return call(channel, "transmit_jacobian", (*x.shape, x.shape[1]), x, noise)

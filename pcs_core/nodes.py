@@ -1,0 +1,97 @@
+"""Quadrature nodes for any channel: on a shared output grid, or in the noise of each point."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from pcs_core import validation as check
+from pcs_core.arrays import FloatArray, IntArray, blocks
+from pcs_core.integrals import axis, groups, mesh
+from pcs_core.link import Link, likelihood, likelihood_gradients, transmit, transmit_jacobian
+
+MAX_NODES = 2**24
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Some outputs y (n, D), on which E[f | m] gains weights[:, m] . f for each of the senders.
+
+    On an output grid the weights depend on the sent point, and y does not. Nodes made from
+    `noise` belong to one sender: y moves with it, and the weights do not.
+    """
+
+    link: Link
+    x: FloatArray
+    senders: IntArray
+    y: FloatArray
+    volume: FloatArray | float
+    noise: FloatArray | None = None
+
+    @cached_property
+    def l(self) -> FloatArray:
+        """The demapper's log-likelihood of all points, (n, M)."""
+        return likelihood(self.link.demapper, self.y, self.x)
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        if self.noise is not None:
+            return np.reshape(self.volume, (-1, 1))
+        if self.link.demapper is self.link.channel:
+            return self.volume * np.exp(self.l[:, self.senders])
+        return self.volume * np.exp(likelihood(self.link.channel, self.y, self.x[self.senders]))
+
+    def pull(self, sensitivity: FloatArray, weighted_score: FloatArray) -> tuple[FloatArray, float]:
+        """These nodes' part of G and of the stretch, from omega A (n, M) and omega g (n, S)."""
+        x, sent = self.x, self.x[self.senders]
+        dl_dx, dl_dy = likelihood_gradients(self.link.demapper, self.y, x)
+        pull = np.einsum("nm,nmd->md", sensitivity, dl_dx)
+        if self.noise is None:
+            dw_dx = likelihood_gradients(self.link.channel, self.y, sent)[0]
+            pull[self.senders] += np.einsum("ns,nsd->sd", weighted_score, dw_dx)
+            return pull, float((pull * x).sum())
+        jacobian = transmit_jacobian(self.link.channel, sent.repeat(len(self.y), 0), self.noise)
+        via_y = dl_dy @ jacobian
+        pull[self.senders] += np.einsum("nm,nmd->d", sensitivity, via_y)
+        radial = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,d->nm", via_y, sent[0])
+        return pull, float((sensitivity * radial).sum())
+
+
+def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:
+    """Nodes `step` widths apart, on output grids unless float64 is too coarse to hold them."""
+    low, high, width = link.channel.output_window(x)
+    low, high = check.reals("output_window", low), check.reals("output_window", high)
+    width = check.positive("the width of output_window", width)
+    if low.shape != x.shape or high.shape != x.shape or (low > high).any():
+        raise ValueError(f"output_window must return low <= high, each of shape {x.shape}")
+    if link.noise_columns == x.shape[1] and np.abs(low + high).max() > 1e4 * (high - low).max():
+        z = axis(-8.5, 8.5, step)
+        yield from _noise_nodes(link, x, z, np.exp(-(z**2) / 2))
+        return
+    for members in groups((low + high) / 2, 4 * (high - low).max()):
+        start, end = low[members].min(axis=0), high[members].max(axis=0)
+        if np.prod((end - start) / (step * width) + 1) > MAX_NODES:
+            raise ValueError(
+                f"the channel's narrowest feature, {width:g} wide, is too small to resolve across "
+                "its output_window; add noise, or narrow the window"
+            )
+        y = mesh([axis(a, b, step * width) for a, b in zip(start, end, strict=True)])
+        for rows in blocks(len(y), link.size):
+            yield Nodes(link, x, members, y[rows], (step * width) ** x.shape[1])
+
+
+def hermite_nodes(link: Link, x: FloatArray, count: int) -> Iterator[Nodes]:
+    """The Gauss-Hermite rule in each noise variable. SciPy's stays accurate for many nodes."""
+    return _noise_nodes(link, x, *roots_hermitenorm(count))
+
+
+def _noise_nodes(link: Link, x: FloatArray, z: FloatArray, weights: FloatArray) -> Iterator[Nodes]:
+    noise = mesh([z] * link.noise_columns)
+    volume = mesh([weights / weights.sum()] * link.noise_columns).prod(axis=1)
+    noise, volume = noise[volume > 1e-30], volume[volume > 1e-30]
+    for m in range(link.size):
+        for rows in blocks(len(noise), link.size):
+            y = transmit(link.channel, x[[m]].repeat(len(noise[rows]), 0), noise[rows])
+            yield Nodes(link, x, np.array([m]), y, volume[rows], noise[rows])

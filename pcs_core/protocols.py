@@ -1,0 +1,53 @@
+"""What a user's own demapper or channel must offer. Subclassing is optional.
+
+All arrays are real float64, with D = 1 or 2 coordinates on the last axis.
+"""
+
+from typing import Protocol
+
+from pcs_core.arrays import FloatArray
+
+
+class Demapper(Protocol):
+    """A receiver's model l_nm of ln W(y_n | x_m). Its posterior is proportional to p_m exp(l_nm).
+
+    Every channel is a demapper too: the one matched to it. Optional attributes:
+
+    uses_prior = True: if False, the posterior is proportional to exp(l_nm) alone.
+    max_log = False: if True, an LLR compares the largest term of each bit value, not their sums.
+    """
+
+    def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        """l, shape (N, M), finite, for received y (N, D) and sent points x (M, D)."""
+
+    def log_likelihood_gradients(
+        self, y: FloatArray, x: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """dl_nm/dx_m and dl_nm/dy_n, each of shape (N, M, D).
+
+        Called only under the average constraint or for the points' gradient.
+        """
+
+
+class Channel(Demapper, Protocol):
+    """A memoryless channel driven by standard normal noise; `log_likelihood` is its true density.
+
+    Optional attribute: noise_columns, the normal variables that a sample takes (default D).
+    """
+
+    @property
+    def constraint(self) -> str:
+        """How the points are scaled before they are sent: "average", "peak" or "none"."""
+
+    def transmit(self, x: FloatArray, noise: FloatArray) -> FloatArray:
+        """y, shape (N, D), for one sent point and one row of noise a sample."""
+
+    def transmit_jacobian(self, x: FloatArray, noise: FloatArray) -> FloatArray:
+        """dy_nd/dx_ne at fixed noise, shape (N, D, D). Needed where the gradients of l are."""
+
+    def output_window(self, x: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """Where quadrature must look: (low, high, width).
+
+        low and high, each (M, D), bound all but about 1e-16 of each point's outputs. width is
+        the standard deviation of the narrowest feature of the density.
+        """

@@ -1,0 +1,142 @@
+"""Exact rates and their gradients: refine the trapezoid rule until it agrees with itself."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcs_core import validation as check
+from pcs_core.arrays import EPS, LN2, FloatArray, times_log
+from pcs_core.constellation import Constellation
+from pcs_core.gaussian_rule import gaussian_integrals
+from pcs_core.general_rule import general_integrals
+from pcs_core.integrals import Integrals
+from pcs_core.link import Link, make_link
+from pcs_core.nodes import Nodes, hermite_nodes, trapezoid_nodes
+from pcs_core.protocols import Channel, Demapper
+from pcs_core.results import ExactRate
+
+STEPS = [0.7**k for k in range(1, 27)]  # in widths of the density
+TOLERANCE = 2e-10  # nats, on the change between two steps; the finer one is far better than that
+BUDGET = 2**22  # work beyond which a slowly converging integral is left as it is
+KEPT = 2**23  # entries of log-likelihoods that one step may keep for the next p
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The last integrals, their step, and the estimated error of the rate and of each score."""
+
+    integrals: Integrals
+    step: float
+    error: float
+    score_errors: FloatArray
+
+
+@dataclass
+class Quadrature:
+    """Integrates one link for many p. With `keep`, it reuses the nodes while the scale stays."""
+
+    link: Link
+    keep: bool = True
+    _scale: float = 0.0
+    _kept: dict[float, list[Nodes]] = field(default_factory=dict)
+
+    def nodes(self, scale: float, step: float) -> Iterable[Nodes]:
+        if scale != self._scale:
+            self._scale, self._kept = scale, {}
+        if step in self._kept:
+            yield from self._kept[step]
+            return
+        kept, room = [], KEPT if self.keep else 0
+        for nodes in trapezoid_nodes(self.link, scale * self.link.points, step):
+            yield nodes
+            room -= len(nodes.y) * self.link.size
+            kept = [*kept, nodes] if room >= 0 else []
+        if kept:
+            self._kept[step] = kept
+
+    def integrals(self, p: FloatArray, scale: float, step: float, pull: bool = False) -> Integrals:
+        if self.link.law == "awgn":
+            return gaussian_integrals(self.link, p, scale, step, pull)
+        return general_integrals(self.link, p, self.nodes(scale, step), pull)
+
+    def refine(
+        self, p: FloatArray, scale: float, pull: bool = False, tolerance: float = TOLERANCE
+    ) -> Refined:
+        """Shrink the step until the rate and the gradient settle, or the work runs out.
+
+        A change is summed over the symbols without sign, and the stretch counts too, so that two
+        steps cannot well agree by accident. Without geometric convergence, as at the kinks of
+        max-log, the error is twice the largest of the last three changes.
+        """
+        last, changes = self.integrals(p, scale, STEPS[0], pull), []
+        for step in STEPS[1:]:
+            now = self.integrals(p, scale, step, pull)
+            moved = np.abs(now.score - last.score)
+            changes.append(p @ moved + abs(now.stretch - last.stretch) / 10)
+            drift = (moved + np.abs(now.prior - last.prior)) / (1 + np.abs(now.score + now.prior))
+            settled = changes[-1] <= tolerance + now.rounding
+            if settled and drift.max() <= 5 * tolerance + now.rounding:
+                break
+            if now.work > BUDGET and (settled or step < (0.25 if self.link.max_log else 0.05)):
+                break
+            last = now
+        if now.lost > 1e-9 and settled:
+            raise ValueError(
+                f"the channel's density integrates to 1 only within {now.lost:.1e}; "
+                "normalise log_likelihood, or widen output_window"
+            )
+        change = changes[-1] if settled and not self.link.max_log else 2 * max(changes[-3:])
+        size = 4 + np.abs(now.score)
+        noise = (64 * EPS + now.lost) * size + now.rounding
+        return Refined(now, step, float(change + p @ noise), moved + noise)
+
+
+def assemble(link: Link, p: FloatArray, integrals: Integrals) -> tuple[float, FloatArray]:
+    """The rate and its gradient in p, in bit. The ln p of entropy and score are joined first."""
+    alone = np.zeros(link.size)
+    if link.uses_prior and link.bits is None:
+        alone += 1
+    elif link.uses_prior and not p.all():
+        alone += (link.constellation._classes @ p == 0) @ link.constellation._classes
+    value = times_log((alone - 1) * p, p).sum() + p @ integrals.score
+    gradient = times_log(alone - 1, p) - 1 + integrals.score + integrals.prior
+    return float(value) / LN2, (gradient + link.normalization_term(p, integrals.stretch)) / LN2
+
+
+def exact_rate(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None = None,
+    *,
+    metric: str = "mi",
+    demapper: Demapper | None = None,
+    points_gradient: bool = False,
+    rule: str = "trapezoid",
+    nodes: int | None = None,
+) -> ExactRate:
+    """MI or BMI in bit by quadrature, with its gradient in p and an error estimate.
+
+    p: None is uniform. rule: "trapezoid" refines itself. "gauss-hermite" is the paper's rule, with
+    `nodes` (default 40) in each noise variable; its error is measured against the trapezoid rule.
+    """
+    link = make_link(constellation, channel, metric, demapper)
+    p = check.distribution(p, link.size)
+    check.choice("rule", rule, ("trapezoid", "gauss-hermite"))
+    if rule == "trapezoid" and nodes is not None:
+        raise ValueError('nodes is for rule="gauss-hermite"; the trapezoid rule chooses its own')
+    nodes = check.count("nodes", 40 if nodes is None else nodes, 1, 1000)
+    scale = link.scale(p)
+    refined = Quadrature(link, keep=False).refine(p, scale, points_gradient)
+    integrals, error = refined.integrals, refined.error / LN2
+    value, gradient = assemble(link, p, integrals)
+    if rule == "gauss-hermite":
+        truth, hermite = value, hermite_nodes(link, scale * link.points, nodes)
+        integrals = general_integrals(link, p, hermite, points_gradient)
+        value, gradient = assemble(link, p, integrals)
+        error += abs(value - truth)
+    by_points = None
+    if points_gradient:
+        by_points = link.points_gradient(p, integrals.pull, integrals.stretch) / LN2
+    return ExactRate(value, gradient, error, by_points)

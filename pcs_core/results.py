@@ -1,0 +1,99 @@
+"""What the public functions return. Rates are in bit per symbol."""
+
+from dataclasses import dataclass
+
+from pcs_core.arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The four parts of an estimator's gradient, each of shape (M,)."""
+
+    entropy: FloatArray
+    sampling: FloatArray
+    prior: FloatArray
+    normalization: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A rate estimated from one batch.
+
+    gradient: (M,), in p taken as free. weight_gradient: (M,), in w = p / q. points_gradient:
+    (M, D), if asked for. Where p_m = 0 the gradient is the limit from above, which can be finite
+    although two of its terms are not.
+    """
+
+    value: float
+    standard_error: float
+    gradient: FloatArray
+    weight_gradient: FloatArray
+    terms: Terms
+    points_gradient: FloatArray | None
+
+
+@dataclass(frozen=True, eq=False)
+class ExactRate:
+    """A rate by quadrature. error estimates |value - truth|, and errs on the safe side."""
+
+    value: float
+    gradient: FloatArray
+    error: float
+    points_gradient: FloatArray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """p of the best start, its exact rate, and its history, (epochs + 1, M), from the start on."""
+
+    p: FloatArray
+    rate: float
+    history: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Capacity:
+    """p reaches the rate `lower`, and no admissible p exceeds `upper` at this `scale`."""
+
+    p: FloatArray
+    lower: float
+    upper: float
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The best p found, and its exact rate.
+
+    residual: max_m (gradient_m - p . gradient). It is 0 exactly where p meets the first-order
+    conditions of a maximum.
+    """
+
+    p: FloatArray
+    rate: float
+    residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class MaxwellBoltzmann:
+    """The best p proportional to exp(-nu |c|^2), and its exact rate."""
+
+    p: FloatArray
+    rate: float
+    nu: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Rates from measured data, with standard errors. None where the data cannot give one.
+
+    ngmi is the normalised GMI, 1 - (entropy - bmi) / K.
+    """
+
+    entropy: float
+    mi: float | None
+    mi_standard_error: float | None
+    bmi: float | None
+    bmi_standard_error: float | None
+    ngmi: float | None
+    ngmi_standard_error: float | None

@@ -1,0 +1,200 @@
+"""Argument checks and the stated limits. Every error names the argument and the cure."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pcs_core.arrays import FloatArray, IntArray, Seed
+
+MAX_POINTS = 16_384
+MAX_SAMPLES = 2**26
+MAX_SNR_DB = 300
+MAX_FILE_BYTES = 64 * 2**20
+MAX_MAGNITUDE = 1e100  # squared distances over the smallest noise variance stay finite
+SUM_TOLERANCE = 1e-5
+
+
+def numbers(name: str, value: Any, *, infinite: bool = False) -> NDArray[Any]:
+    """A list, array or CPU tensor as a numeric array without NaN. It may share memory."""
+    if hasattr(value, "detach"):
+        value = value.detach()
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} is not an array; pass numbers in rows of one length") from error
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {value!r:.60}")
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} holds {array[bad][0]}{place}; pass finite numbers")
+    return array
+
+
+def reals(name: str, value: Any, *, infinite: bool = False) -> FloatArray:
+    """A float64 copy."""
+    array = numbers(name, value, infinite=infinite)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; pass real numbers")
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def integers(name: str, value: Any) -> IntArray:
+    """An int64 copy. Whole floats pass, since MATLAB stores integers that way."""
+    array = numbers(name, value)
+    if array.dtype.kind in "fc":
+        array = reals(name, array)
+        bad = (array != np.round(array)) | (np.abs(array) > 2**53)
+        if bad.any():
+            raise ValueError(f"{name} holds {array[bad][0]}; pass whole numbers below 2^53")
+    return np.array(array, dtype=np.int64, order="C")
+
+
+def real(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+    """One finite number from `low` to `high`."""
+    array = reals(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}; pass one number")
+    if not low <= array <= high:
+        raise ValueError(f"{name} is {array:g}; pass a number {_span(low, high)}")
+    return float(array)
+
+
+def positive(name: str, value: Any) -> float:
+    """One number above 0."""
+    number = real(name, value, high=MAX_MAGNITUDE)
+    if number < 1 / MAX_MAGNITUDE:
+        raise ValueError(f"{name} is {number:g}; pass a positive number, 1e-100 at least")
+    return number
+
+
+def count(name: str, value: Any, low: int = 1, high: float = np.inf) -> int:
+    """One whole number from `low` to `high`."""
+    number = real(name, value)
+    if isinstance(value, bool) or number != round(number) or not low <= number <= high:
+        raise ValueError(f"{name} is {value}; pass a whole number {_span(low, high)}")
+    return int(number)
+
+
+def _span(low: float, high: float) -> str:
+    return f"of at least {low:,.9g}" if high == np.inf else f"from {low:,.9g} to {high:,.9g}"
+
+
+def choice(name: str, value: Any, options: Sequence[Any]) -> None:
+    if not isinstance(value, str | int | None) or value not in options:
+        raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}")
+
+
+def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> FloatArray:
+    """Probabilities of shape (size,), as given and not renormalised. None is uniform."""
+    if p is None and size is not None:
+        return np.full(size, 1 / size)
+    array = reals(name, p)
+    if array.ndim != 1 or size not in (None, len(array)):
+        raise ValueError(
+            f"{name} has shape {array.shape}; pass one probability a point, shape ({size or 'M'},)"
+        )
+    if (array < 0).any():
+        m = int(array.argmin())
+        raise ValueError(f"{name}[{m}] is negative, {array[m]:g}; pass probabilities, not logits")
+    total = array.sum()
+    if abs(total - 1) > SUM_TOLERANCE:
+        percent = abs(total - 100) < 1
+        cure = "if these are percentages, divide by 100" if percent else "divide it by its sum"
+        raise ValueError(f"{name} sums to {total:.8g}, not 1; {cure}")
+    return array + 0.0  # turns -0.0 into 0.0
+
+
+def coordinates(name: str, value: Any) -> FloatArray:
+    """Real (N,), complex (N,) or real (N, D) values as a real (N, D) copy, D = 1 or 2."""
+    array = np.atleast_1d(numbers(name, value))
+    if array.dtype.kind == "c" and array.shape[1:] in ((), (1,)):
+        array = np.column_stack([array.real, array.imag])
+    elif array.ndim == 1:
+        array = array[:, None]
+    if array.shape[1:] not in ((1,), (2,)) or array.dtype.kind == "c":
+        raise ValueError(
+            f"{name} has shape {array.shape}; pass real or complex values of shape (N,), "
+            "or real coordinates of shape (N, 1) or (N, 2)"
+        )
+    array = np.array(array, dtype=np.float64, order="C")
+    if np.abs(array).max(initial=0) > MAX_MAGNITUDE:
+        raise ValueError(f"{name} exceeds {MAX_MAGNITUDE:g} in magnitude; rescale it")
+    return array
+
+
+def received_and_sent(y: Any, x: Any) -> tuple[FloatArray, FloatArray]:
+    """y as (N, D) and x as (M, D), with the same D."""
+    y, x = coordinates("y", y), coordinates("x", x)
+    if y.shape[1] != x.shape[1]:
+        raise ValueError(
+            "of the received values y and the points, one is real and one complex; "
+            "make both real or both complex, since the noise per coordinate differs by 3 dB"
+        )
+    return y, x
+
+
+def symbol_indices(indices: Any) -> IntArray:
+    """At least one sent symbol, counted from 0."""
+    if np.iterable(indices) and hasattr(indices, "__len__") and len(indices) > MAX_SAMPLES:
+        raise ValueError(f"indices has {len(indices):,} entries; the limit is 2^26 a batch")
+    array = integers("indices", indices)
+    if array.ndim != 1 or not len(array):
+        raise ValueError(f"indices has shape {array.shape}; pass one symbol a sample, shape (N,)")
+    if array.min() < 0 or array.max() >= MAX_POINTS:
+        bad = array.min() if array.min() < 0 else array.max()
+        raise ValueError(f"indices holds {bad}, out of range; number the symbols from 0 to M - 1")
+    return array
+
+
+def index_in_range(largest: int, size: int) -> None:
+    if largest >= size:
+        raise ValueError(
+            f"indices holds {largest}, out of range for {size} points; "
+            f"number the symbols from 0 to {size - 1}"
+        )
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"rng is {rng!r}; pass a seed of at least 0, a numpy Generator or None"
+        ) from error
+
+
+def transition_matrix(transition: ArrayLike) -> FloatArray:
+    """Rows that are distributions, rescaled to undo the rounding of their entries."""
+    w = reals("transition", transition)
+    if w.ndim != 2 or not w.size:
+        raise ValueError(f"transition has shape {w.shape}; pass a matrix with one row an input")
+    if w.min() < 0:
+        raise ValueError(f"transition holds the negative entry {w.min():g}; pass probabilities")
+    sums = w.sum(axis=1)
+    row = int(np.abs(sums - 1).argmax())
+    if abs(sums[row] - 1) > SUM_TOLERANCE:
+        cure = "each row is one input's distribution, so normalise the rows"
+        if np.abs(w.sum(axis=0) - 1).max() <= SUM_TOLERANCE:
+            cure = "its columns do, so it looks transposed: pass transition.T, one row an input"
+        raise ValueError(f"row {row} of transition sums to {sums[row]:.8g}, not 1; {cure}")
+    return w / sums[:, None]
+
+
+def cost_over_budget(cost: ArrayLike | None, budget: float | None, size: int) -> FloatArray:
+    """cost - budget for each input; 0 where there is no limit."""
+    if (cost is None) != (budget is None):
+        raise ValueError("cost and budget go together; pass both or neither")
+    if cost is None:
+        return np.zeros(size)
+    cost, budget = reals("cost", cost), real("budget", budget)
+    if cost.shape != (size,):
+        raise ValueError(f"cost has shape {cost.shape}; pass one an input, shape ({size},)")
+    if cost.min() > budget:
+        raise ValueError(
+            f"budget is {budget:g}, which no input meets; pass at least the least cost, "
+            f"{cost.min():g}"
+        )
+    return cost - budget
