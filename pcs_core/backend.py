@@ -74,19 +74,17 @@ def _choose_kernel(
     link: Link, p: FloatArray, pull: bool
 ) -> tuple[Callable[..., None], tuple[Any, ...]] | None:
     """A kernel with its last arguments, or None where only the twin will do."""
-    s, grid, bitwise = link.scale(p), link.constellation._grid, link.metric == "bmi"
-    classes = link.constellation._classes if bitwise else np.zeros((0, link.size))
+    grid, by_label = link.constellation._layouts[link.metric]
+    x = np.zeros((2, link.size))
+    x[: link.points.shape[1]] = link.points.T
     if link.law == "awgn":
-        if grid is not None and not pull and (grid.classes or not bitwise):
-            levels = (s * grid.levels[0], s * grid.levels[1])
-            by_axis = grid.classes if bitwise else (classes, classes)
-            return kernels.awgn_grid, (by_axis, levels, grid.cells, link.sigma)
-        x = np.zeros((2, link.size))
-        x[: link.points.shape[1]] = s * link.points.T
-        return kernels.awgn_points, (classes, x, link.sigma, pull)
+        per_unit = kernels.SPREAD / link.sigma
+        x *= link.scale(p) * per_unit
+        if grid is not None and not pull:
+            return kernels.awgn_grid, (x, grid)
+        return kernels.awgn_points, (x, by_label, per_unit if pull else 0.0)
     if link.law == "imdd" and not pull:  # points that move would need a new table every step
         channel: Any = link.channel
-        x = link.points[:, 0].copy()
-        if table := tabulate(channel, tuple(x.tolist())):
-            return kernels.imdd_table, (classes, x, channel.sigma1, channel.sigma2, *table)
+        if table := tabulate(channel, tuple(x[0].tolist())):
+            return kernels.imdd_table, (x, by_label, channel.sigma1, channel.sigma2, *table)
     return None

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, read_only
-from pcs_core.grid import Grid, bit_classes, find_grid
+from pcs_core.grid import Layout, bit_classes, grid_layout, label_layout
 
 MAX_BITS = 32
 
@@ -51,12 +51,18 @@ class Constellation:
         return read_only(check.coordinates("points", self.points))
 
     @cached_property
-    def _grid(self) -> Grid | None:
-        return find_grid(self._coordinates, self.labels)
+    def _classes(self) -> FloatArray:
+        return bit_classes(np.asarray(self.labels))
 
     @cached_property
-    def _classes(self) -> FloatArray:
-        return bit_classes(self.labels, len(self))
+    def _layouts(self) -> dict[str, tuple[Layout | None, Layout]]:
+        """For each metric, the layout by I and Q if there is one, and the layout by label."""
+        bits = {"mi": np.zeros((len(self), 0), dtype=np.int64), "bmi": self.labels}
+        return {
+            metric: (grid_layout(self._coordinates, b), label_layout(b))
+            for metric, b in bits.items()
+            if b is not None
+        }
 
 
 def require_constellation(constellation: object) -> None:

@@ -1,47 +1,62 @@
-"""Recognise points on a rectangular grid, where the Gaussian likelihood factors into I and Q."""
+"""Arrange points in rows and columns: by I and Q on a rectangular grid, or by their labels."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Point m lies at (levels[0][cells[0, m]], levels[1][cells[1, m]]). Cells may be vacant.
+class Layout(NamedTuple):
+    """Rows and columns, together "lines", such that each bit is constant along one of the two.
 
-    classes holds the `bit_classes` of each axis's levels, if every bit depends on one axis alone.
+    cells: (2, M), each point's row, from 0, and its column, counted on from the last row.
+    row_classes, column_classes: the `bit_classes` of the rows and of the columns.
+    labels: (M,), integers with the rows' bits first. For MI there are no bits.
     """
 
-    levels: tuple[FloatArray, FloatArray]
     cells: IntArray
-    classes: tuple[FloatArray, FloatArray] | None
+    row_classes: FloatArray
+    column_classes: FloatArray
+    labels: IntArray
 
 
-def bit_classes(bits: IntArray | None, size: int) -> FloatArray:
-    """(2 K, size) membership: row 2 k + b is 1 for the symbols whose bit k is b."""
-    if bits is None:
-        return np.zeros((0, size))
-    return np.ascontiguousarray(np.stack([1.0 - bits.T, bits.T], axis=1).reshape(-1, size))
+def bit_classes(bits: IntArray) -> FloatArray:
+    """(2 K, M) membership: row 2 k + b is 1 for the symbols whose bit k is b."""
+    return np.ascontiguousarray(np.stack([1.0 - bits.T, bits.T], axis=1).reshape(-1, len(bits)))
 
 
-def find_grid(points: FloatArray, bits: IntArray | None) -> Grid | None:
-    """The grid that distinct complex points fill at least half of, if there is one."""
-    if points.shape[1] != 2:
+def _integers(bits: IntArray) -> IntArray:
+    return bits @ (1 << np.arange(bits.shape[1]))[::-1]
+
+
+def _layout(row_keys: np.ndarray, column_keys: np.ndarray, bits: IntArray) -> Layout | None:
+    _, in_row, row = np.unique(row_keys, return_index=True, return_inverse=True)
+    _, in_column, column = np.unique(column_keys, return_index=True, return_inverse=True)
+    by_row = (bits == bits[in_row][row]).all(axis=0)
+    if not (by_row | (bits == bits[in_column][column]).all(axis=0)).all():
         return None
-    i, first_i, row = np.unique(points[:, 0], return_index=True, return_inverse=True)
-    q, first_q, column = np.unique(points[:, 1], return_index=True, return_inverse=True)
-    size = len(points)
-    if len(i) * len(q) > 2 * size or len(np.unique(row * len(q) + column)) < size:
+    first, second = bits[:, by_row], bits[:, ~by_row]
+    return Layout(
+        np.stack([row, len(in_row) + column]),
+        bit_classes(first[in_row]),
+        bit_classes(second[in_column]),
+        _integers(np.hstack([first, second])),
+    )
+
+
+def label_layout(bits: IntArray) -> Layout:
+    """The first half of a label is its row, and the second half its column."""
+    half = bits.shape[1] // 2
+    layout = _layout(_integers(bits[:, :half]), _integers(bits[:, half:]), bits)
+    assert layout is not None
+    return layout
+
+
+def grid_layout(points: FloatArray, bits: IntArray) -> Layout | None:
+    """Rows by I and columns by Q, if distinct complex points fill at least half of that grid."""
+    if points.shape[1] != 2 or len(np.unique(points, axis=0)) < len(points):
         return None
-    classes = None
-    if bits is not None:
-        on_i = (bits == bits[first_i][row]).all(axis=0)
-        on_q = (bits == bits[first_q][column]).all(axis=0) & ~on_i
-        if (on_i | on_q).all() and on_i.any() and on_q.any():
-            classes = (
-                bit_classes(bits[first_i][:, on_i], len(i)),
-                bit_classes(bits[first_q][:, on_q], len(q)),
-            )
-    return Grid((i, q), np.stack([row, column]).astype(np.int64), classes)
+    if len(np.unique(points[:, 0])) * len(np.unique(points[:, 1])) > 2 * len(points):
+        return None
+    return _layout(points[:, 0], points[:, 1], bits)

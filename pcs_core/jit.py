@@ -9,14 +9,15 @@ from numba.extending import intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(*, reorder: bool = False) -> Callable[[Function], Function]:
+def kernel(*, reorder: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
     """Compile to serial code that releases the GIL, cached on disk where a folder is writable.
 
     Multiply and add may fuse. With `reorder`, sums may be reassociated, so that they vectorise.
-    NaN and infinity always keep their meaning.
+    NaN and infinity always keep their meaning. Unless it `allocates` (or calls np.dot), a kernel
+    keeps no reference counts, whose atomic updates would take a sixth of the time.
     """
     flags = {"contract", "reassoc"} if reorder else {"contract"}
-    options = {"nogil": True, "error_model": "numpy", "fastmath": flags}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": flags, "_nrt": allocates}
 
     def compile_(function: Function) -> Function:
         try:

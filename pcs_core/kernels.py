@@ -10,72 +10,170 @@ Then omega_n A_nm / p_m = r_nm f_nm, plus omega_n / p_m for MI's sent symbol, wh
     MI:   f_nm = -omega_n / Z_n
     BMI:  f_nm = omega_n sum_k ( [b_mk = b_{i_n, k}] / Z_n^k - 1 / Z_n ),   Z_n^k = Z_n Q_n^k.
 
-That is accurate for tame samples only: noise within NOISE_REACH, and a symbol whose omega is
-positive. The kernels skip all others, and the caller gives those to the log-domain twin.
-All compiled code stands in this one file, because Numba's cache notices edits only here.
+A `Layout` gives each point a row a and a column b, and each bit depends on only one of the two.
+So Z_n^k needs only the sums of p r over each row and column, and f_nm = f_na + f_nb.
+
+This is accurate for tame samples: noise within NOISE_REACH, and a symbol whose omega is positive.
+The kernels skip all others, and the caller gives those to the log-domain twin. All compiled code
+stands in this one file, because Numba's cache notices edits only here.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
-from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.arrays import LN2, FloatArray, IntArray
+from pcs_core.grid import Layout
 from pcs_core.jit import kernel, wide_vectors
 from pcs_core.sums import COUNT, MEAN, PRIOR, PULL, SCATTER, STRETCH
 
-TILE = 64
+TILE = 128
 DEGREE = 9  # of the polynomials in a table of log-likelihoods
 NOISE_REACH = 8.0
 LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so that ...
-LEAST_EXPONENT = -300.0  # ... ratios below exp(-300) cannot matter. As 0, they avoid subnormals.
+LEAST_POWER = -430.0  # ... ratios below 2^-430 cannot matter. As 0, they avoid slow subnormals.
+SPREAD = math.sqrt(0.5 / LN2)  # sigma in the kernels' unit of length, where W ~ 2^(-|y - x|^2)
 
-_LOG2_E = 1 / math.log(2)
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2**52 + 1023  # adding it leaves an integer, plus the bias, in the lowest bits
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_TAYLOR = Polynomial([LN2**k / math.factorial(k) for k in range(18)])
+_SHORTER = _TAYLOR.convert([-0.5, 0.5], Chebyshev).truncate(11).convert(kind=Polynomial)
+_SERIES = (*_SHORTER.coef[:0:-1], 1.0)
+
+
+class Tile(NamedTuple):
+    """Working memory for TILE samples, which lie on the last axis."""
+
+    sent: IntArray
+    label: IntArray
+    weight: FloatArray  # omega_n
+    own: FloatArray  # (2, TILE), the sent point
+    y: FloatArray  # (2, TILE), first the noise and then the received value
+    scores: FloatArray
+    mass: FloatArray  # p r, summed over each row and then over each column
+    factor: FloatArray  # f_na and then f_nb
+    class_mass: FloatArray  # (2 K, TILE)
+    posterior: FloatArray  # (K, TILE), Q_n^k
+    first: FloatArray  # (M,), each symbol's first score
 
 
 @kernel()
-def exp(x: float) -> float:
-    """exp(x) = 2^k exp(x - k ln 2) for x < 700, good to 2 ulp. Unlike libm's, it vectorises."""
-    shifted = np.float64(x * _LOG2_E + _ROUNDER)
-    k = shifted - _ROUNDER
-    rest = x - k * _LN2_HIGH - k * _LN2_LOW
-    series = 0.0
-    for coefficient in _TAYLOR:
+def exp2(x: float) -> float:
+    """2^x = 2^k 2^(x - k) for x < 1000, good to a few ulp. Unlike libm's, it vectorises."""
+    shifted = np.float64(x + _ROUNDER)
+    rest = x - (shifted - _ROUNDER)
+    series = _SERIES[0]
+    for coefficient in _SERIES[1:]:
         series = series * rest + coefficient
     power = np.int64(shifted.view(np.int64) << 52).view(np.float64)
-    return series * power if x > LEAST_EXPONENT else 0.0
+    return series * power if x > LEAST_POWER else 0.0
+
+
+@kernel(allocates=True)
+def _rows(count: int) -> FloatArray:
+    """Zeros of shape (count, TILE) that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(count * TILE + 8)
+    start = (8 - np.int64(memory.ctypes.data) // 8) % 8
+    return memory[start : start + count * TILE].reshape(count, TILE)
+
+
+@kernel(allocates=True)
+def _new_tile(layout: Layout) -> Tile:
+    classes = len(layout.row_classes) + len(layout.column_classes)
+    lines = layout.row_classes.shape[1] + layout.column_classes.shape[1]
+    return Tile(
+        np.zeros(TILE, np.int64), np.zeros(TILE, np.int64), _rows(1)[0], _rows(2), _rows(2),
+        _rows(1)[0], _rows(lines), _rows(lines), _rows(classes), _rows(classes // 2),
+        np.empty(len(layout.labels)),
+    )  # fmt: skip
 
 
 @kernel()
 def _load(
-    indices: IntArray, noise: FloatArray, omega: FloatArray, n: int,
-    sent: IntArray, z: FloatArray, weight: FloatArray,
+    indices: IntArray, noise: FloatArray, n: int,
+    omega: FloatArray, x: FloatArray, labels: IntArray, tile: Tile,
 ) -> tuple[int, int]:  # fmt: skip
     """Fill a tile with the tame samples from n on. Return the next n, and how many were found.
 
-    The rest of the tile repeats its first symbol, without noise or weight.
+    The rest of the tile repeats its last symbol, without noise or weight.
     """
+    sent, weight, own, z = tile.sent, tile.weight, tile.own, tile.y
     found, last = 0, noise.shape[1] - 1
     while found < TILE and n < len(indices):
-        i, z0, z1 = indices[n], noise[n, 0], noise[n, last]
+        i, z0, z1 = np.uint64(indices[n]), noise[n, 0], noise[n, last]
         if omega[i] > 0 and abs(z0) <= NOISE_REACH and abs(z1) <= NOISE_REACH:
-            sent[found], weight[found] = i, omega[i]
-            z[0, found], z[1, found] = z0, z1 * last
+            sent[found], weight[found], z[0, found], z[1, found] = i, omega[i], z0, z1 * last
             found += 1
         n += 1
     for t in range(found, TILE):
-        sent[t], weight[t], z[0, t], z[1, t] = sent[0], 0.0, 0.0, 0.0
+        sent[t], weight[t], z[0, t], z[1, t] = sent[t - 1], 0.0, 0.0, 0.0
+    for t in range(TILE):
+        i = np.uint64(sent[t])
+        own[0, t], own[1, t], tile.label[t] = x[0, i], x[1, i], labels[i]
     return n, found
 
 
 @kernel()
-def _record(
-    scores: FloatArray, sent: IntArray, found: int, first: FloatArray, table: FloatArray
-) -> None:
-    """Add up the scores, each less its symbol's first score so that the variance keeps digits."""
-    t = 0
+def _symbol_scores(p: FloatArray, rows: int, tile: Tile) -> None:
+    """MI: g_n = ln(p_i / Z_n), and f, which is the same for every row."""
+    wide_vectors()
+    total, mass, factor = tile.scores, tile.mass, tile.factor
+    total[:] = 0.0
+    for a in range(rows):
+        for t in range(TILE):
+            total[t] += mass[a, t]
+    for t in range(TILE):
+        factor[0, t] = -tile.weight[t] / total[t]
+    for a in range(1, rows):
+        for t in range(TILE):
+            factor[a, t] = factor[0, t]
+    for t in range(TILE):
+        tile.scores[t] = math.log(p[np.uint64(tile.sent[t])] / total[t])
+
+
+@kernel()
+def _bit_scores(tile: Tile) -> None:
+    """BMI: g_n = sum_k ln Q_n^k; and each class's mass gives way to its part of f."""
+    wide_vectors()
+    mass, posterior, product = tile.class_mass, tile.posterior, tile.scores
+    product[:] = 1.0
+    for k in range(len(posterior)):
+        zero, one, shift = mass[2 * k], mass[2 * k + 1], len(posterior) - 1 - k
+        for t in range(TILE):
+            bit, z0, z1 = (tile.label[t] >> shift) & 1, zero[t], one[t]
+            same, other = z1 if bit else z0, z0 if bit else z1
+            inverse = 1 / (same * (same + other))
+            posterior[k, t] = same * same * inverse
+            gain, loss = tile.weight[t] * inverse * other, -tile.weight[t] * inverse * same
+            zero[t], one[t] = loss if bit else gain, gain if bit else loss
+        for t in range(TILE):
+            product[t] *= posterior[k, t]
+    for t in range(TILE):  # one logarithm serves all bits, unless their product underflows
+        if product[t] > 1e-300:
+            tile.scores[t] = math.log(product[t])
+        else:
+            tile.scores[t] = 0.0
+            for k in range(len(posterior)):
+                tile.scores[t] += math.log(posterior[k, t])
+
+
+@kernel(allocates=True)
+def _score(p: FloatArray, layout: Layout, tile: Tile, found: int, table: FloatArray) -> None:
+    """From the tile's masses, find f and add up the scores.
+
+    Each score counts from its symbol's first, so that the variance keeps its digits.
+    """
+    split, rows = layout.row_classes.shape
+    if len(tile.posterior):
+        np.dot(layout.row_classes, tile.mass[:rows], tile.class_mass[:split])
+        np.dot(layout.column_classes, tile.mass[rows:], tile.class_mass[split:])
+        _bit_scores(tile)
+        np.dot(layout.row_classes.T, tile.class_mass[:split], tile.factor[:rows])
+        np.dot(layout.column_classes.T, tile.class_mass[split:], tile.factor[rows:])
+    else:
+        _symbol_scores(p, rows, tile)
+    sent, scores, first, t = tile.sent, tile.scores, tile.first, 0
     while t < found:
         i, start, total, squares = sent[t], t, 0.0, 0.0
         if table[COUNT, i] == 0:
@@ -90,265 +188,199 @@ def _record(
 
 
 @kernel()
-def _finish(
-    p: FloatArray, omega: FloatArray, bitwise: bool, first: FloatArray, table: FloatArray
-) -> None:
-    """Turn the recorded sums into mean and scatter, and add the sent symbol's part of MI."""
+def _finish(p: FloatArray, omega: FloatArray, tile: Tile, table: FloatArray) -> None:
+    """Turn the scores' sums into mean and scatter, and add the sent symbol's part of MI."""
     for m in range(len(p)):
         if table[COUNT, m] > 0:
             offset = table[MEAN, m] / table[COUNT, m]
             table[SCATTER, m] -= offset * table[MEAN, m]
-            table[MEAN, m] = first[m] + offset
-            if not bitwise:
+            table[MEAN, m] = tile.first[m] + offset
+            if not len(tile.posterior):
                 table[PRIOR, m] += table[COUNT, m] * omega[m] / p[m]
 
 
 @kernel()
-def _symbol_scores(
-    total: FloatArray, p: FloatArray, sent: IntArray, weight: FloatArray,
-    scores: FloatArray, factor: FloatArray,
-) -> None:  # fmt: skip
-    """MI: g_n = ln(p_i / Z_n), and f_n, which is the same for every point."""
-    wide_vectors()
-    for t in range(TILE):
-        factor[t] = -weight[t] / total[t]
-        scores[t] = p[sent[t]] / total[t]
-    for t in range(TILE):
-        scores[t] = math.log(scores[t])
-
-
-@kernel()
-def _bit_scores(
-    mass: FloatArray, classes: FloatArray, sent: IntArray, weight: FloatArray, scores: FloatArray
-) -> None:
-    """BMI: add g_n to scores, given the mass of each bit class, shape (2 K, TILE).
-
-    Each mass is replaced by its class's part of f, so that f = classes^T mass.
-    """
-    wide_vectors()
-    product = np.ones(TILE)
-    for k in range(len(classes) // 2):
-        zero, one, is_one = mass[2 * k], mass[2 * k + 1], classes[2 * k + 1]
-        if product.min() < 1e-100:  # one logarithm serves all bits, unless they might underflow
-            scores += np.log(product)
-            product[:] = 1.0
+def _add_noise(tile: Tile) -> None:
+    for d in range(2):
         for t in range(TILE):
-            bit = is_one[np.uint64(sent[t])] > 0
-            same, other = (one[t], zero[t]) if bit else (zero[t], one[t])
-            inverse = 1 / (same * (same + other))
-            product[t] *= same * same * inverse
-            gain, loss = weight[t] * inverse * other, -weight[t] * inverse * same
-            zero[t], one[t] = (loss, gain) if bit else (gain, loss)
-    for t in range(TILE):
-        scores[t] += math.log(product[t])
+            tile.y[d, t] = tile.own[d, t] + SPREAD * tile.y[d, t]
 
 
 @kernel()
-def _score_points(
-    ratio: FloatArray, p: FloatArray, classes: FloatArray, class_p: FloatArray,
-    sent: IntArray, weight: FloatArray, scores: FloatArray, factor: FloatArray,
-) -> None:  # fmt: skip
-    """Scores and f from the ratios of all points. For MI, f has a single row."""
-    if len(classes):
-        mass = class_p @ ratio
-        scores[:] = 0.0
-        _bit_scores(mass, classes, sent, weight, scores)
-        np.dot(classes.T, mass, factor)
-    else:
-        _symbol_scores(p @ ratio, p, sent, weight, scores, factor[0])
-
-
-@kernel()
-def _gaussian_ratios(
-    x: FloatArray, own: FloatArray, y: FloatArray, sigma: float, ratio: FloatArray
+def _point_ratios(
+    p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray
 ) -> None:
-    """r_nm for the points x (2, M), the sent points own (2, TILE) and the received y (2, TILE)."""
+    """r_nm = 2^(|y_n - x_i|^2 - |y_n - x_m|^2), and the masses."""
     wide_vectors()
-    c = 0.5 / sigma**2
-    base = np.empty(TILE)
+    y, own, mass, base = tile.y, tile.own, tile.mass, tile.scores
     for t in range(TILE):
-        base[t] = c * ((y[0, t] - own[0, t]) ** 2 + (y[1, t] - own[1, t]) ** 2)
-    for m in range(len(ratio)):
+        base[t] = (y[0, t] - own[0, t]) ** 2 + (y[1, t] - own[1, t]) ** 2
+    mass[:] = 0.0
+    for m in range(len(p)):
         x0, x1 = x[0, m], x[1, m]
         for t in range(TILE):
-            ratio[m, t] = exp(base[t] - c * ((y[0, t] - x0) ** 2 + (y[1, t] - x1) ** 2))
+            ratio[m, t] = exp2(base[t] - (y[0, t] - x0) ** 2 - (y[1, t] - x1) ** 2)
+        for d in range(2 if len(tile.posterior) else 1):
+            line, share = mass[cells[d, m]], p[m]
+            for t in range(TILE):
+                line[t] += share * ratio[m, t]
 
 
 @kernel(reorder=True)
 def _add_prior_and_stretch(
-    ratio: FloatArray, factor: FloatArray, p: FloatArray,
-    x: FloatArray, own: FloatArray, y: FloatArray, sigma: float, table: FloatArray,
-) -> None:  # fmt: skip
+    p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray, table: FloatArray
+) -> None:
     """Add r f, and omega A times dl_nm / d ln s = (y_n - x_m) . (x_m - x_i) / sigma^2."""
     wide_vectors()
+    y, own = tile.y, tile.own
     for m in range(len(p)):
-        x0, x1, row = x[0, m], x[1, m], min(m, len(factor) - 1)
+        x0, x1, f_a, f_b = x[0, m], x[1, m], tile.factor[cells[0, m]], tile.factor[cells[1, m]]
         prior = stretch = 0.0
         for t in range(TILE):
-            slope = ratio[m, t] * factor[row, t]
+            slope = ratio[m, t] * (f_a[t] + f_b[t])
+            along = (y[0, t] - x0) * (x0 - own[0, t]) + (y[1, t] - x1) * (x1 - own[1, t])
             prior += slope
-            stretch += slope * ((y[0, t] - x0) * (x0 - own[0, t]) + (y[1, t] - x1) * (x1 - own[1, t]))
+            stretch += slope * along
         table[PRIOR, m] += prior
-        table[STRETCH, m] += stretch * p[m] / sigma**2
+        table[STRETCH, m] += stretch * p[m] / SPREAD**2
 
 
 @kernel(reorder=True)
 def _add_pull(
-    ratio: FloatArray, factor: FloatArray, p: FloatArray, x: FloatArray,
-    sent: IntArray, y: FloatArray, sigma: float, table: FloatArray,
-) -> None:  # fmt: skip
+    p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray, table: FloatArray
+) -> None:
     """Add G. Since dl/dy = -dl/dx, what a sample adds to a point it takes from the sent one."""
     wide_vectors()
     for t in range(TILE):
-        ratio[sent[t], t] = 0.0  # the sent point's own two parts cancel
+        ratio[tile.sent[t], t] = 0.0  # the sent point's own two parts cancel
     for d in range(len(table) - PULL):
-        taken = np.zeros(TILE)
+        y, taken = tile.y[d], tile.scores
+        taken[:] = 0.0
         for m in range(len(p)):
-            added, c, level, row = 0.0, p[m] / sigma**2, x[d, m], min(m, len(factor) - 1)
+            f_a, f_b = tile.factor[cells[0, m]], tile.factor[cells[1, m]]
+            added, share, level = 0.0, p[m] / SPREAD**2, x[d, m]
             for t in range(TILE):
-                force = ratio[m, t] * factor[row, t] * (y[d, t] - level) * c
+                force = share * ratio[m, t] * (f_a[t] + f_b[t]) * (y[t] - level)
                 added += force
                 taken[t] += force
             table[PULL + d, m] += added
         for t in range(TILE):
-            table[PULL + d, sent[t]] -= taken[t]
+            table[PULL + d, tile.sent[t]] -= taken[t]
 
 
-@kernel()
-def _send(
-    x: FloatArray, sent: IntArray, z: FloatArray, sigma: float, own: FloatArray, y: FloatArray
-) -> None:
-    for d in range(2):
-        for t in range(TILE):
-            own[d, t] = x[d, np.uint64(sent[t])]
-            y[d, t] = own[d, t] + sigma * z[d, t]
-
-
-@kernel()
+@kernel(allocates=True)
 def awgn_points(
     indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
-    classes: FloatArray, x: FloatArray, sigma: float, pull: bool,
+    x: FloatArray, layout: Layout, per_unit: float,
 ) -> None:  # fmt: skip
-    """Any points on AWGN. x is (2, M), with a row of zeros if real. For MI, classes is empty."""
-    sent, weight, scores = np.zeros(TILE, np.int64), np.empty(TILE), np.empty(TILE)
-    z, own, y = np.empty((2, TILE)), np.empty((2, TILE)), np.empty((2, TILE))
-    ratio, factor = np.empty((len(p), TILE)), np.empty((len(p) if len(classes) else 1, TILE))
-    first, class_p = np.empty(len(p)), classes * p
-    n, found = _load(indices, noise, omega, 0, sent, z, weight)
+    """Any points on AWGN. x is (2, M), in the unit of SPREAD, with a row of zeros if real.
+
+    It fills PULL unless per_unit, the kernel's units in one unit of the sent points, is 0.
+    """
+    tile, ratio = _new_tile(layout), _rows(len(p))
+    n, found = _load(indices, noise, 0, omega, x, layout.labels, tile)
     while found:
-        _send(x, sent, z, sigma, own, y)
-        _gaussian_ratios(x, own, y, sigma, ratio)
-        _score_points(ratio, p, classes, class_p, sent, weight, scores, factor)
-        _record(scores, sent, found, first, table)
-        _add_prior_and_stretch(ratio, factor, p, x, own, y, sigma, table)
-        if pull:
-            _add_pull(ratio, factor, p, x, sent, y, sigma, table)
-        n, found = _load(indices, noise, omega, n, sent, z, weight)
-    _finish(p, omega, len(classes) > 0, first, table)
+        _add_noise(tile)
+        _point_ratios(p, x, layout.cells, tile, ratio)
+        _score(p, layout, tile, found, table)
+        _add_prior_and_stretch(p, x, layout.cells, tile, ratio, table)
+        if per_unit:
+            _add_pull(p, x, layout.cells, tile, ratio, table)
+        n, found = _load(indices, noise, n, omega, x, layout.labels, tile)
+    table[PULL:] *= per_unit
+    _finish(p, omega, tile, table)
 
 
 @kernel()
-def _axis_ratios(
-    levels: FloatArray, own: FloatArray, y: FloatArray, sigma: float, ratio: FloatArray
-) -> None:
-    """One axis's factor of r_nm."""
+def _line_ratios(levels: FloatArray, rows: int, tile: Tile, ratio: FloatArray) -> None:
+    """r_na = 2^((y - x_i)^2 - (y - x_a)^2) in I for each row, and likewise in Q for each column."""
     wide_vectors()
-    c = 0.5 / sigma**2
     for a in range(len(levels)):
-        level = levels[a]
+        level, y, own = levels[a], tile.y[int(a >= rows)], tile.own[int(a >= rows)]
         for t in range(TILE):
-            ratio[a, t] = exp(c * (level - own[t]) * ((y[t] - level) + (y[t] - own[t])))
+            ratio[a, t] = exp2((level - own[t]) * ((y[t] - level) + (y[t] - own[t])))
 
 
 @kernel(reorder=True)
-def _axis_stretch(
-    levels: FloatArray, own: FloatArray, y: FloatArray, left: FloatArray, right: FloatArray
+def _line_stretch(
+    levels: FloatArray, rows: int, tile: Tile, left: FloatArray, right: FloatArray
 ) -> float:
-    """sigma^2 times one axis's part of the stretch, where left * right is omega A of a level."""
+    """The stretch that comes from left * right, a part of omega A summed over each line."""
     wide_vectors()
-    total = np.zeros(TILE)
+    total = tile.scores
+    total[:] = 0.0
     for a in range(len(levels)):
-        level = levels[a]
+        level, y, own = levels[a], tile.y[int(a >= rows)], tile.own[int(a >= rows)]
+        factor = right[min(a, len(right) - 1)]
         for t in range(TILE):
-            total[t] += left[a, t] * right[a, t] * (y[t] - level) * (level - own[t])
-    return total.sum()
+            total[t] += left[a, t] * factor[t] * (y[t] - level) * (level - own[t])
+    return total.sum() / SPREAD**2
+
+
+@kernel(allocates=True)
+def _cross(joint: FloatArray, lines: FloatArray, out: FloatArray) -> None:
+    """For each row, sum_b p_ab lines_b; for each column, sum_a p_ab lines_a."""
+    rows = len(joint)
+    np.dot(joint, lines[rows:], out[:rows])
+    np.dot(joint.T, lines[:rows], out[rows:])
 
 
 @kernel()
-def _multiply(left: FloatArray, right: FloatArray, out: FloatArray) -> FloatArray:
-    """out = left * right, where right may have a single row."""
+def _multiply(lines: FloatArray, factor: FloatArray) -> None:
     wide_vectors()
-    for a in range(len(left)):
-        row = min(a, len(right) - 1)
+    for a in range(len(lines)):
         for t in range(TILE):
-            out[a, t] = left[a, t] * right[row, t]
-    return out
+            lines[a, t] *= factor[a, t]
 
 
-@kernel()
+@kernel(allocates=True)
 def awgn_grid(
     indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
-    classes: tuple[FloatArray, FloatArray], levels: tuple[FloatArray, FloatArray],
-    cells: IntArray, sigma: float,
+    x: FloatArray, layout: Layout,
 ) -> None:  # fmt: skip
-    """Points on a grid on AWGN, for any p: r = r_a r_b, so sums over points are matrix products.
+    """As `awgn_points` without PULL, for points whose row gives I and whose column gives Q.
 
-    For BMI, each bit depends on one axis, so that f = f_a + f_b. It does not fill PULL.
+    There r_nm = r_na r_nb for any p, so the sums over points are small matrix products.
     """
-    rows, columns, bitwise = len(levels[0]), len(levels[1]), len(classes[0]) > 0
-    sent, weight, scores = np.zeros(TILE, np.int64), np.empty(TILE), np.empty(TILE)
-    z, own, y = np.empty((2, TILE)), np.empty((2, TILE)), np.empty((2, TILE))
-    x, joint, first = np.empty((2, len(p))), np.zeros((rows, columns)), np.empty(len(p))
+    tile = _new_tile(layout)
+    rows, lines = layout.row_classes.shape[1], len(tile.mass)
+    levels, joint = np.empty(lines), np.zeros((rows, lines - rows))
     for m in range(len(p)):
-        x[0, m], x[1, m] = levels[0][cells[0, m]], levels[1][cells[1, m]]
-        joint[cells[0, m], cells[1, m]] = p[m]
-    joints = (joint, joint.T.copy())
-    ratio = (np.empty((rows, TILE)), np.empty((columns, TILE)))
-    across = (np.empty((rows, TILE)), np.empty((columns, TILE)))  # p r, summed over the other axis
-    slope = (np.empty((rows, TILE)), np.empty((columns, TILE)))  # r f
-    spare = (np.empty((rows, TILE)), np.empty((columns, TILE)))
-    prior, part, stretch = np.zeros((rows, columns)), np.empty((rows, columns)), 0.0
-    factor, ones, level = np.empty((1, TILE)), np.ones(rows), np.empty(TILE, np.int64)
-    n, found = _load(indices, noise, omega, 0, sent, z, weight)
+        a, b = layout.cells[0, m], layout.cells[1, m]
+        levels[a], levels[b], joint[a, b - rows] = x[0, m], x[1, m], p[m]
+    ratio, slope = _rows(lines), tile.factor  # r of each line, and f that will become r f
+    row_ratio, column_ratio, row_slope, column_slope = (
+        ratio[:rows], ratio[rows:].T, slope[:rows], slope[rows:].T,
+    )  # fmt: skip
+    prior, part, shared_factor = np.zeros_like(joint), np.empty_like(joint), tile.factor[:1]
+    n, found = _load(indices, noise, 0, omega, x, layout.labels, tile)
     while found:
-        _send(x, sent, z, sigma, own, y)
-        for d in range(2):
-            _axis_ratios(levels[d], own[d], y[d], sigma, ratio[d])
-        for d in range(2):
-            np.dot(joints[d], ratio[1 - d], across[d])
-        if bitwise:
-            scores[:] = 0.0
-            for d in range(2):
-                for t in range(TILE):
-                    level[t] = cells[d, sent[t]]
-                mass = classes[d] @ _multiply(ratio[d], across[d], spare[d])
-                _bit_scores(mass, classes[d], level, weight, scores)
-                _multiply(ratio[d], np.dot(classes[d].T, mass, spare[d]), slope[d])
-            for d in range(2):
-                np.dot(joints[d], slope[1 - d], spare[d])
-                stretch += _axis_stretch(levels[d], own[d], y[d], ratio[d], spare[d])
-            prior += np.dot(ratio[0], slope[1].T, part)
-        else:
-            total = ones @ _multiply(ratio[0], across[0], spare[0])
-            _symbol_scores(total, p, sent, weight, scores, factor[0])
-            for d in range(2):
-                _multiply(ratio[d], factor, slope[d])
-        for d in range(2):
-            stretch += _axis_stretch(levels[d], own[d], y[d], slope[d], across[d])
-        prior += np.dot(slope[0], ratio[1].T, part)
-        _record(scores, sent, found, first, table)
-        n, found = _load(indices, noise, omega, n, sent, z, weight)
+        _add_noise(tile)
+        _line_ratios(levels, rows, tile, ratio)
+        _cross(joint, ratio, tile.mass)
+        _multiply(tile.mass, ratio)
+        _score(p, layout, tile, found, table)
+        if len(tile.posterior):
+            table[STRETCH, 0] += _line_stretch(levels, rows, tile, tile.mass, tile.factor)
+            _multiply(slope, ratio)
+            _cross(joint, slope, tile.mass)
+            table[STRETCH, 0] += _line_stretch(levels, rows, tile, tile.mass, ratio)
+            prior += np.dot(row_ratio, column_slope, part)
+        else:  # f_nb = 0, and f_na is the same for every row
+            table[STRETCH, 0] += _line_stretch(levels, rows, tile, tile.mass, shared_factor)
+            _multiply(row_slope, ratio)
+        prior += np.dot(row_slope, column_ratio, part)
+        n, found = _load(indices, noise, n, omega, x, layout.labels, tile)
     for m in range(len(p)):
-        table[PRIOR, m] = prior[cells[0, m], cells[1, m]]
-    table[STRETCH, 0] = stretch / sigma**2
-    _finish(p, omega, bitwise, first, table)
+        table[PRIOR, m] = prior[layout.cells[0, m], layout.cells[1, m] - rows]
+    _finish(p, omega, tile, table)
 
 
-@kernel()
+@kernel(allocates=True)
 def _table_ratios(
     y: FloatArray, sent: IntArray, edges: FloatArray, polynomials: FloatArray, ratio: FloatArray
 ) -> None:
-    """r_nm from piecewise polynomials of l, shape (cells, degree + 1, M), highest power first."""
+    """r_nm from piecewise polynomials of l, shape (cells, DEGREE + 1, M), highest power first."""
     wide_vectors()
     l = np.empty(len(ratio))
     for t in range(TILE):
@@ -366,36 +398,40 @@ def _table_ratios(
             ratio[m, t] = l[m] - l[sent[t]]
     for m in range(len(l)):
         for t in range(TILE):
-            ratio[m, t] = exp(ratio[m, t])
+            ratio[m, t] = exp2(ratio[m, t] * (1 / LN2))
 
 
-@kernel(reorder=True)
-def _add_prior(ratio: FloatArray, factor: FloatArray, table: FloatArray) -> None:
-    for m in range(len(ratio)):
-        prior, row = 0.0, min(m, len(factor) - 1)
-        for t in range(TILE):
-            prior += ratio[m, t] * factor[row, t]
-        table[PRIOR, m] += prior
+@kernel(allocates=True)
+def imdd_table(
+    indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
+    x: FloatArray, layout: Layout, sigma1: float, sigma2: float,
+    edges: FloatArray, polynomials: FloatArray,
+) -> None:  # fmt: skip
+    """IM/DD with a tabulated log-likelihood, without PULL. x is (2, M), with a row of zeros."""
+    tile, ratio = _new_tile(layout), _rows(len(p))
+    n, found = _load(indices, noise, 0, omega, x, layout.labels, tile)
+    while found:
+        y = (tile.own[0] + sigma1 * tile.y[0]) ** 2 + sigma2 * tile.y[1]
+        _table_ratios(y, tile.sent, edges, polynomials, ratio)
+        tile.mass[:] = 0.0
+        for m in range(len(p)):
+            _add_mass(p[m], ratio[m], tile.mass[layout.cells[0, m]])
+            _add_mass(p[m], ratio[m], tile.mass[layout.cells[1, m]])
+        _score(p, layout, tile, found, table)
+        _add_prior_and_stretch(p, x, layout.cells, tile, ratio, table)
+        n, found = _load(indices, noise, n, omega, x, layout.labels, tile)
+    table[STRETCH] = 0.0  # that was AWGN's; IM/DD has no scale to follow
+    _finish(p, omega, tile, table)
 
 
 @kernel()
-def imdd_table(
-    indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
-    classes: FloatArray, x: FloatArray, sigma1: float, sigma2: float,
-    edges: FloatArray, polynomials: FloatArray,
-) -> None:  # fmt: skip
-    """IM/DD with a tabulated log-likelihood. Its scale is fixed; it does not fill PULL."""
-    sent, weight, scores = np.zeros(TILE, np.int64), np.empty(TILE), np.empty(TILE)
-    z, y = np.empty((2, TILE)), np.empty(TILE)
-    ratio, factor = np.empty((len(p), TILE)), np.empty((len(p) if len(classes) else 1, TILE))
-    first, class_p = np.empty(len(p)), classes * p
-    n, found = _load(indices, noise, omega, 0, sent, z, weight)
-    while found:
-        for t in range(TILE):
-            y[t] = (x[sent[t]] + sigma1 * z[0, t]) ** 2 + sigma2 * z[1, t]
-        _table_ratios(y, sent, edges, polynomials, ratio)
-        _score_points(ratio, p, classes, class_p, sent, weight, scores, factor)
-        _record(scores, sent, found, first, table)
-        _add_prior(ratio, factor, table)
-        n, found = _load(indices, noise, omega, n, sent, z, weight)
-    _finish(p, omega, len(classes) > 0, first, table)
+def _add_mass(p: float, ratio: FloatArray, line: FloatArray) -> None:
+    wide_vectors()
+    for t in range(TILE):
+        line[t] += p * ratio[t]
+
+
+@kernel(allocates=True)
+def standard_normal(rng: np.random.Generator, shape: tuple[int, int]) -> FloatArray:
+    """The same numbers as NumPy draws, in less than half the time."""
+    return rng.standard_normal(shape)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pcs_core import threads
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, Seed, blocks, read_only
 from pcs_core.constellation import Constellation
+from pcs_core.kernels import standard_normal
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel
 
@@ -130,12 +131,12 @@ def noise_stream(
     rng: np.random.Generator, count: int, shape: tuple[int, int], workers: int
 ) -> Iterator[FloatArray]:
     """`count` arrays of noise. With a second worker, the next is drawn while this one is used."""
-    if workers == 1 or shape[0] < 4096:
-        yield from (rng.standard_normal(shape) for _ in range(count))
+    draw = partial(standard_normal, np.random.Generator(np.random.SFC64(rng.integers(2**63))), shape)
+    if workers == 1 or shape[0] < 4096 or not count:
+        yield from (draw() for _ in range(count))
         return
-    ahead = threads.pool().submit(rng.standard_normal, shape) if count else None
-    for left in reversed(range(count)):
-        noise = ahead.result()
-        if left:
-            ahead = threads.pool().submit(rng.standard_normal, shape)
+    ahead = threads.pool().submit(draw)
+    for _ in range(count - 1):
+        noise, ahead = ahead.result(), threads.pool().submit(draw)
         yield noise
+    yield ahead.result()

@@ -21,16 +21,17 @@ class Square:
 
 
 def split_square(link: Link) -> Square | None:
-    grid = link.constellation._grid
+    grid = link.constellation._layouts[link.metric][0]
     if link.law != "awgn" or grid is None:
         return None
-    if len(grid.levels[0]) ** 2 != link.size or not np.array_equal(*grid.levels):
+    i, q = (np.unique(coordinate) for coordinate in link.points.T)
+    if len(i) ** 2 != link.size or not np.array_equal(i, q):
         return None
     labels = None
     if link.bits is not None:
-        if grid.classes is None or len({frozenset(map(tuple, c)) for c in grid.classes}) > 1:
+        if sorted(grid.row_classes.tolist()) != sorted(grid.column_classes.tolist()):
             return None
-        labels = grid.classes[0][1::2].T
+        labels = grid.row_classes[1::2].T
     # Real noise has twice the variance of one complex coordinate, so the levels grow by sqrt 2.
-    pam = Constellation(np.sqrt(2) * grid.levels[0], labels)
-    return Square(replace(link, constellation=pam), grid.cells)
+    pam = Constellation(np.sqrt(2) * i, labels)
+    return Square(replace(link, constellation=pam), grid.cells % len(i))
