@@ -7,7 +7,7 @@ matched demapper is the channel itself; any other gives a lower bound on the rat
 Logarithms are natural, and LLR = ln P(0) / P(1).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,8 +16,11 @@ from numpy.typing import ArrayLike
 from pcs_core import validation as check
 from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_sum_exp
 from pcs_core.constellation import Constellation
+from pcs_core.distributions import entropy
 from pcs_core.link import Link, likelihood, make_link
+from pcs_core.measurement import summarize
 from pcs_core.protocols import Channel, Demapper
+from pcs_core.results import Measurement
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,39 @@ def llrs(
             zero, one = (_log_mass(a[:, bit == b], link.max_log) for b in (0, 1))
             result[rows, k] = zero - one
     return result
+
+
+def measured_rates(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None,
+    indices: ArrayLike,
+    y: ArrayLike,
+    *,
+    demapper: Demapper | None = None,
+) -> Measurement:
+    """MI, and with labels BMI and NGMI, from symbols drawn from p and what was received.
+
+    Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
+    the rates are lower bounds; y must be on the scale of the points as that channel sends them.
+    """
+    link = make_link(constellation, channel, "mi", demapper)
+    p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
+    check.index_in_range(sent.max(), link.size)
+    y, x = check.received_and_sent(y, link.scale(p) * link.points)
+    if len(y) != len(sent):
+        raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
+    if not p[sent].all():
+        raise ValueError(f"indices holds {sent[p[sent].argmin()]}, whose p is 0; pass the p in use")
+    links = [link] if constellation.labels is None else [link, replace(link, metric="bmi")]
+    scores = np.empty((len(links), len(y)))
+    for rows in blocks(len(y), link.size):
+        l = likelihood(link.demapper, y[rows], x)
+        for k, each in enumerate(links):
+            scores[k, rows] = _score(each, p, l, sent[rows], np.full(len(l), -np.inf))[0]
+    if constellation.labels is None:
+        return summarize(entropy(p), scores[0], None, 0)
+    return summarize(entropy(p), scores[0], scores[1], constellation.labels.shape[1])
 
 
 def _log_prior(link: Link, p: FloatArray) -> FloatArray:

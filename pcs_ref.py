@@ -23,6 +23,7 @@ from pcs_core.backend import Backend, make_backend
 from pcs_core.cocob import Cocob
 from pcs_core.constellation import Constellation, intensity_pam, pam, psk, qam
 from pcs_core.distributions import entropy, excess_energy, maxwell_boltzmann
+from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
 from pcs_core.link import (
     Link,
     likelihood,
@@ -31,6 +32,7 @@ from pcs_core.link import (
     transmit,
     transmit_jacobian,
 )
+from pcs_core.measurement import llr_rates
 from pcs_core.optimization import best_distribution, best_maxwell_boltzmann
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.quadrature import exact_rate
@@ -66,6 +68,7 @@ if TYPE_CHECKING or not __package__:
         _vanishing_decisions,
         llrs,
         log_posteriors,
+        measured_rates,
     )
 else:  # installed, the three sit inside this package
     from .blahut_arimoto import _capacity, capacity, discrete_capacity
@@ -77,6 +80,7 @@ else:  # installed, the three sit inside this package
         _vanishing_decisions,
         llrs,
         log_posteriors,
+        measured_rates,
     )
 
 __all__ = [  # noqa: RUF022 (grouped by topic)

@@ -1,0 +1,1 @@
+"""Read constellations, labels and probabilities as people save them; see docs/files.md."""

@@ -1,0 +1,154 @@
+"""Decide which columns are the points, the labels and the probabilities. None is dropped unsaid."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcs_core import validation as check
+from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.files.columns import Column, as_labels, as_probabilities
+
+_CURE = "name the columns I, Q (or x alone, if real), label and probability"
+_FOUR_D = "it looks like a 4-D constellation; only real and complex points are supported"
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What a file holds, and in `notes` how it was understood."""
+
+    points: NDArray[Any]
+    labels: IntArray | None
+    p: FloatArray | None
+    notes: list[str]
+
+
+def names(columns: list[Column]) -> str:
+    return " and ".join(column.name for column in columns)
+
+
+def bit_matrix(columns: list[Column]) -> Column:
+    """Single bits as one column. Numbered names set the order, unless they count down."""
+    if all(column.role == "bit" for column in columns):
+        numbers = [int(re.findall(r"\d+", column.name)[0]) for column in columns]
+        if numbers != sorted(numbers, reverse=True):
+            columns = [columns[k] for k in np.argsort(numbers)]
+    values = np.column_stack([column.values for column in columns])
+    return Column(f"{columns[0].name} to {columns[-1].name}", "label", values, lines=columns[0].lines)
+
+
+def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:
+    """The labels of columns that all say the same, such as integers beside their bits."""
+    columns = [c for c in columns if c.role == "label" or not c.in_order] or columns
+    readings = [as_labels(column) for column in sorted(columns, key=lambda c: c.values.ndim)]
+    splits = {frozenset(bit.tobytes() for bit in bits.T if bit.any()) for bits, _ in readings}
+    if len(splits) > 1:
+        raise ValueError(f"the labels are ambiguous, since {names(columns)} differ; keep only one")
+    return readings[0]
+
+
+def interpret(columns: list[Column]) -> Meaning:
+    size = check.count("the number of points", len(columns[0].values), 1, check.MAX_POINTS)
+    by_role: dict[str | None, list[Column]] = defaultdict(list)
+    for column in columns:
+        role = column.role
+        if column.complex and role not in ("label", "p", "bit"):
+            role = "point"
+        elif role == "index" and not column.counts:
+            role = None
+        by_role[role].append(column)
+    if len(by_role["4d"]) > 2 or sum(column.complex for column in by_role["point"]) > 1:
+        raise ValueError(_FOUR_D)
+    if by_role["polar"]:
+        raise ValueError(f"{names(by_role['polar'])} is a polar coordinate; save I and Q instead")
+    if by_role["i"] or by_role["q"] or any(c.complex for c in by_role["point"]):
+        numbered = [c for c in by_role["point"] if c.like_labels]  # a column "point" of 0, 1, ...
+        by_role["point"] = [c for c in by_role["point"] if c not in numbered]
+        by_role["index"] += numbered
+    coordinates = by_role["point"] + by_role["i"] + by_role["q"]
+    labels, p, unknown = by_role["label"], by_role["p"], by_role[None] + by_role["4d"]
+    if len(labels) > 1 and all(column.binary and column.values.ndim == 1 for column in labels):
+        labels = [bit_matrix(labels)]
+    if by_role["bit"]:
+        labels.append(bit_matrix(by_role["bit"]))
+    if not labels:
+        labels = [column for column in by_role["index"] if not column.in_order]
+
+    if len(unknown) == len(columns) == 2:
+        coordinates, unknown = _two_columns(unknown, size)
+    elif len(columns) == 1:
+        coordinates, unknown = columns, []
+    guessed, unknown = _guess_labels(unknown, size)
+    labels += guessed
+    fitting = [c for c in unknown if c.like_probabilities and (coordinates or len(unknown) > 1)]
+    if fitting and not p:
+        p, unknown = fitting, [column for column in unknown if column not in fitting]
+    if not coordinates:
+        if len(unknown) >= 4 and not any(column.counts for column in unknown[2:4]):
+            raise ValueError(_FOUR_D)
+        signed = [column for column in unknown if not column.counts]
+        coordinates = signed if len(unknown) == 3 and len(signed) == 2 else unknown[:2]
+        unknown = [column for column in unknown if column not in coordinates]
+        if guessed and len(coordinates) == 1 and len(np.unique(coordinates[0].values)) < size:
+            raise ValueError(f"it is ambiguous whether {names(guessed)} holds labels; {_CURE}")
+    elif len(coordinates) == 1 and by_role["point"] and len(unknown) == 1 and not unknown[0].counts:
+        raise ValueError(f"it is ambiguous what {unknown[0].name} holds; {_CURE}")
+    if len(unknown) == 1 and not p and unknown[0].counts and not all(c.counts for c in coordinates):
+        p, unknown = unknown, []
+    if unknown or len(p) > 1:
+        raise ValueError(f"it is ambiguous what {names(unknown or p)} holds; {_CURE}")
+    return _assemble(coordinates, labels, p, by_role["index"])
+
+
+def _two_columns(columns: list[Column], size: int) -> tuple[list[Column], list[Column]]:
+    """I and Q; unless one holds bit strings, or might as well be labels or probabilities."""
+    for column, other in (columns, columns[::-1]):
+        strings = column.bit_strings()
+        if strings and len(strings[0]) > 1 and column.like_labels:
+            return [other], [column]
+        distinct = len(np.unique(other.values)) == size
+        fractions = column.like_probabilities and column.values.sum() < 2
+        if size > 2 and distinct and (column.like_labels or fractions):
+            what = "probabilities" if fractions else "labels"
+            raise ValueError(f"{column.name} is ambiguous: a coordinate, or {what}; {_CURE}")
+    return columns, []
+
+
+def _guess_labels(columns: list[Column], size: int) -> tuple[list[Column], list[Column]]:
+    """The unnamed columns that hold labels, and the others."""
+    bits = [column for column in columns if column.binary]
+    if len(bits) < max((size - 1).bit_length(), 2):
+        bits = []
+    found = [c for c in columns if c not in bits and c.like_labels]
+    rest = [c for c in columns if c not in bits and c not in found]
+    return found + ([bit_matrix(bits)] if bits else []), rest
+
+
+def _assemble(
+    coordinates: list[Column], labels: list[Column], p: list[Column], indices: list[Column]
+) -> Meaning:
+    if len(coordinates) == 4:
+        raise ValueError(_FOUR_D)
+    roles = [column.role for column in coordinates]
+    if len(coordinates) == 1 and roles != ["q"]:
+        points = coordinates[0].values
+    elif roles in (["i", "q"], [None, None]) and not any(c.complex for c in coordinates):
+        points = coordinates[0].values + 1j * coordinates[1].values
+    else:
+        found = f"ambiguous in {names(coordinates)}" if coordinates else "missing"
+        raise ValueError(f"the points are {found}; {_CURE}")
+    kind = "complex" if np.iscomplexobj(points) else "real"
+    notes = [f"{len(points)} {kind} points from {names(coordinates)}"]
+    bits = distribution = None
+    if labels:
+        bits, note = agreeing_labels(labels)
+        notes.append(note)
+    if p:
+        distribution, note = as_probabilities(p[0])
+        notes.append(note)
+    if unused := [column for column in indices if column not in labels]:
+        notes.append(f"{names(unused)} not used")
+    return Meaning(points, bits, distribution, notes)
