@@ -151,7 +151,9 @@ def _at_power(link: Link, energy: FloatArray, power: float, tol: float) -> Capac
     allowed = np.ones(link.size, dtype=bool)
     if cost.min() == 0 or cost.max() == 0:  # only one ring has this power
         allowed = cost == 0
-    scale = (link.energy.min() + power) ** -0.5 if energy.any() else link.scale(1 / link.size + cost)
+    scale = (
+        (link.energy.min() + power) ** -0.5 if energy.any() else link.scale(1 / link.size + cost)
+    )
     quadrature = Quadrature(replace(link, constellation=Constellation(link.points[allowed])))
     cost = cost[allowed]
 

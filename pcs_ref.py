@@ -118,7 +118,9 @@ def weighted_rate(
     0.811278
     """
     link = make_link(constellation, channel, metric, demapper)
-    return _rate(link, p, batch, True, points_gradient, make_backend(_numpy_table, backend, workers))
+    return _rate(
+        link, p, batch, True, points_gradient, make_backend(_numpy_table, backend, workers)
+    )
 
 
 def aref_rate(
@@ -139,7 +141,9 @@ def aref_rate(
     Symbols may be absent from the batch. Samples of a symbol with p_m = 0 have no weight.
     """
     link = make_link(constellation, channel, metric, demapper)
-    return _rate(link, p, batch, False, points_gradient, make_backend(_numpy_table, backend, workers))
+    return _rate(
+        link, p, batch, False, points_gradient, make_backend(_numpy_table, backend, workers)
+    )
 
 
 def _rate(
@@ -281,7 +285,9 @@ def _epoch(
         if not weighted:
             counts = composition(p, size, method)
             indices = np.repeat(np.arange(link.size), counts)
-        sums = backend.sums(link, p, _log_weights(p, counts, weighted), counts, indices, noise, False)
+        sums = backend.sums(
+            link, p, _log_weights(p, counts, weighted), counts, indices, noise, False
+        )
         gradient, _ = _gradient(link, p, counts, sums)
         uphill = q * (gradient - p @ gradient) / total  # through the renormalisation
         w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step may halve w, but not end it

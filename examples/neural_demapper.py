@@ -18,7 +18,9 @@ class NeuralDemapper:
             batch = pr.draw_batch(constellation, channel, None, 1024, rng=step)
             y = torch.tensor(channel.transmit(constellation.points[batch.indices], batch.noise))
             optimizer.zero_grad()
-            torch.nn.functional.cross_entropy(self.logits(y), torch.tensor(batch.indices)).backward()
+            torch.nn.functional.cross_entropy(
+                self.logits(y), torch.tensor(batch.indices)
+            ).backward()
             optimizer.step()
 
     def logits(self, y):

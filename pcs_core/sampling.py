@@ -131,7 +131,9 @@ def noise_stream(
     rng: np.random.Generator, count: int, shape: tuple[int, int], workers: int
 ) -> Iterator[FloatArray]:
     """`count` arrays of noise. With a second worker, the next is drawn while this one is used."""
-    draw = partial(standard_normal, np.random.Generator(np.random.SFC64(rng.integers(2**63))), shape)
+    draw = partial(
+        standard_normal, np.random.Generator(np.random.SFC64(rng.integers(2**63))), shape
+    )
     if workers == 1 or shape[0] < 4096 or not count:
         yield from (draw() for _ in range(count))
         return

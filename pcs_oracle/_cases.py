@@ -110,7 +110,9 @@ _SAMPLED: dict[str, list[_Row]] = {
 
 
 def fixed_cases(settings: Settings, *, sampled: bool = False) -> list[Case]:
-    rows, extremes = (_AWGN, _AWGN_EXTREMES) if settings.channel == "awgn" else (_IMDD, _IMDD_EXTREMES)
+    rows, extremes = (
+        (_AWGN, _AWGN_EXTREMES) if settings.channel == "awgn" else (_IMDD, _IMDD_EXTREMES)
+    )
     rows = _SAMPLED[settings.channel] if sampled else rows + extremes * settings.extremes
     cases = (_case(settings, *row) for row in rows)
     return [case for case in cases if settings.dimensions in (None, case.points.shape[1])]
@@ -135,7 +137,15 @@ def _case(settings: Settings, family: str, size: int, noise: Any, shape: str, mi
         if settings.constraint == "none":  # a power near 1 keeps the meaning of the SNR
             points = points / 2 ** np.ceil(np.log2(p @ (points**2).sum(axis=1)) / 2 - 0.01)
     return Case(
-        name, points, labels, p, parameters[settings.parameter], indices, z, settings.metric, **channel
+        name,
+        points,
+        labels,
+        p,
+        parameters[settings.parameter],
+        indices,
+        z,
+        settings.metric,
+        **channel,
     )
 
 
@@ -145,7 +155,9 @@ def _constellation(family: str, size: int, rng: np.random.RandomState) -> tuple[
         c = known[family](size)
     else:
         shape = (size, 2 if family == "complex" else 1)
-        spread = rng.uniform(0.25, 2.5, shape) if family == "positive" else rng.uniform(-2, 2, shape)
+        spread = (
+            rng.uniform(0.25, 2.5, shape) if family == "positive" else rng.uniform(-2, 2, shape)
+        )
         c = pr.Constellation(np.round(spread * 1024) / 1024, rng.permutation(size))
     return coordinates(c), np.array(c.labels)
 

@@ -9,7 +9,9 @@ from pcs_oracle._mistakes import SCORING, Flaw, possible_flaws
 from pcs_oracle._model import Parts, assemble, rescale, score_samples
 from pcs_oracle._trial import Answer, Trial
 
-LARGE = 2**20  # samples times points, beyond which two mistakes in the scoring are not tried together
+LARGE = (
+    2**20
+)  # samples times points, beyond which two mistakes in the scoring are not tried together
 
 
 def diagnose(answered: list[tuple[Trial, Answer]], *, sampled: bool = False) -> list[list[str]]:

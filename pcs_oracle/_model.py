@@ -84,7 +84,9 @@ def score_samples(trial: Trial, flaws: dict[str, Any]) -> Parts:
     sender, receiver = _channels(trial, flaws.get("noise_variance"), c.shape[1])
     uses_prior = "prior_ignored" not in flaws and getattr(receiver, "uses_prior", True)
     indices, noise, share = _samples(trial)
-    plain_mean = trial.batch is not None and (trial.settings.method == "aref" or "weights_ignored" in flaws)
+    plain_mean = trial.batch is not None and (
+        trial.settings.method == "aref" or "weights_ignored" in flaws
+    )
     omega = np.full(len(indices), 1 / len(indices)) if plain_mean else p[indices] * share
 
     total, sampling, prior, pull = 0.0, np.zeros(size), np.zeros(size), np.zeros_like(c)

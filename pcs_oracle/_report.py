@@ -43,7 +43,9 @@ def judge(outcomes: list[tuple[Trial, Answer | str]], *, sampled: bool = False) 
     ]
     wrong = sorted((row for row in rows if row[1].excess > 1), key=lambda row: -row[1].excess)
     settings = outcomes[0][0].settings
-    subject = f"{settings.metric.upper()}, gradient in the {settings.parameter}, {settings.precision}"
+    subject = (
+        f"{settings.metric.upper()}, gradient in the {settings.parameter}, {settings.precision}"
+    )
     if not broken and not wrong:
         worst = max(difference.excess for _, difference in rows)
         return Report(True, [], (
@@ -80,5 +82,7 @@ def _table(wrong: list[tuple[str, Difference]]) -> list[str]:
     ]
     for kind in ("value", "gradient", "points_gradient"):
         for name, d in [row for row in wrong if row[1].what.startswith(kind)][:SHOWN]:
-            lines.append(f"  {name:<24}{d.what:<22}{d.found:>15.9g}{d.right:>15.9g}{d.tolerance:>11.1e}")
+            lines.append(
+                f"  {name:<24}{d.what:<22}{d.found:>15.9g}{d.right:>15.9g}{d.tolerance:>11.1e}"
+            )
     return lines

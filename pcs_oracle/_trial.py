@@ -71,7 +71,10 @@ class Trial:
         """What the code under test returned, with its gradient carried from parameters to p."""
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise ValueError(f"it returned a {type(result).__name__}, not (value, gradient)")
-        value, gradient = _array("value", result[0], ()), _array("gradient", result[1], self.p.shape)
+        value, gradient = (
+            _array("value", result[0], ()),
+            _array("gradient", result[1], self.p.shape),
+        )
         moves = self.chain > 0
         if np.abs(gradient[~moves]).max(initial=0) > self.tolerance.value:
             raise ValueError("the gradient is not 0 in a parameter that cannot move p from 0")
@@ -104,7 +107,10 @@ def _array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
         array = np.column_stack([array.real, array.imag])
     if array.dtype.kind not in "iuf":
         raise ValueError(f"the {name} is {value!r:.60}, not real numbers")
-    if array.shape != shape and (array.shape, shape) not in (((1,), ()), (shape[:1], (*shape[:1], 1))):
+    if array.shape != shape and (array.shape, shape) not in (
+        ((1,), ()),
+        (shape[:1], (*shape[:1], 1)),
+    ):
         raise ValueError(f"the {name} has shape {array.shape}, not {shape}")
     if np.isnan(array).any():
         raise ValueError(f"the {name} holds NaN")
@@ -149,7 +155,9 @@ def make_trial(
     )
     right = Answer(result.value, result.gradient, by_points)
     batch = None if exact else batch
-    return Trial(name, settings, constellation, channel, demapper, p, batch, chain, right, tolerance)
+    return Trial(
+        name, settings, constellation, channel, demapper, p, batch, chain, right, tolerance
+    )
 
 
 def scale_of(c: Array, constraint: str, p: Array) -> float:
@@ -160,4 +168,6 @@ def scale_of(c: Array, constraint: str, p: Array) -> float:
 def trial_of(case: Case, settings: Settings, *, exact: bool = False) -> Trial:
     constellation = pr.Constellation(case.points, case.labels)
     batch = pr.Batch(case.indices, case.noise)
-    return make_trial(case.name, settings, constellation, channel_of(case), case.p, batch, exact=exact)
+    return make_trial(
+        case.name, settings, constellation, channel_of(case), case.p, batch, exact=exact
+    )

@@ -69,7 +69,10 @@ def check_answers(path: str | os.PathLike[str]) -> Report:
         for case in cases:
             if case.name not in answers:
                 raise ValueError(f"the answer to the case {case.name} is missing")
-            result = [_numbers(answers[case.name], *it) for it in (("value", 1), ("gradient", len(case.p)))]
+            result = [
+                _numbers(answers[case.name], *it)
+                for it in (("value", 1), ("gradient", len(case.p)))
+            ]
             trial = trial_of(case, settings)
             outcomes.append((trial, read(trial, result)))
     except OSError as error:
@@ -85,7 +88,9 @@ def _load(path: Path) -> Any:
     data = path.read_bytes()
     if data.startswith(b"MATLAB"):  # in a process of its own: a damaged file can crash SciPy
         script = Path(__file__).with_name("_mat_to_json.py")
-        done = subprocess.run([sys.executable, script, str(MAX_BYTES)], input=data, capture_output=True)
+        done = subprocess.run(
+            [sys.executable, script, str(MAX_BYTES)], input=data, capture_output=True
+        )
         if done.returncode:
             cause = done.stdout.decode().strip() if done.returncode == 2 else ""
             raise ValueError(cause or "it is a damaged or truncated .mat file; save it again")
@@ -100,18 +105,24 @@ def _validate(document: Any) -> tuple[Settings, dict[str, Any]]:
     if not isinstance(document, dict) or "version" not in document:
         raise ValueError("it has no version; save version, settings and answers")
     if document["version"] != VERSION:
-        raise ValueError(f"its version, {document['version']!r}, is unknown; this release reads {VERSION}")
+        raise ValueError(
+            f"its version, {document['version']!r}, is unknown; this release reads {VERSION}"
+        )
     settings, answers = document.get("settings"), document.get("answers")
     if not isinstance(settings, dict) or settings.keys() - CHOICES.keys():
         raise ValueError("its settings are missing or unknown; copy them from the vectors")
     answers = [answers] if isinstance(answers, dict) else answers
-    if not isinstance(answers, list) or not all(isinstance(a, dict) and "name" in a for a in answers):
+    if not isinstance(answers, list) or not all(
+        isinstance(a, dict) and "name" in a for a in answers
+    ):
         raise ValueError("it needs answers: a list with the name, value and gradient of each case")
     named: dict[str, Any] = {}
     for answer in answers:
         if named.setdefault(str(answer["name"]), answer) is not answer:
             raise ValueError(f"the case {answer['name']} is answered twice")
-    whole = {k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in settings.items()}
+    whole = {
+        k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in settings.items()
+    }
     return Settings(**whole), named
 
 
@@ -122,5 +133,7 @@ def _numbers(answer: dict[str, Any], key: str, size: int) -> Any:
     except (KeyError, TypeError, ValueError, OverflowError):
         raise ValueError(f"the case {answer['name']} has no {key} made of numbers") from None
     if len(values) != size:
-        raise ValueError(f"the {key} of the case {answer['name']} has length {len(values)}, not {size}")
+        raise ValueError(
+            f"the {key} of the case {answer['name']} has length {len(values)}, not {size}"
+        )
     return values

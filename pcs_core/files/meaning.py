@@ -37,7 +37,9 @@ def bit_matrix(columns: list[Column]) -> Column:
         if numbers != sorted(numbers, reverse=True):
             columns = [columns[k] for k in np.argsort(numbers)]
     values = np.column_stack([column.values for column in columns])
-    return Column(f"{columns[0].name} to {columns[-1].name}", "label", values, lines=columns[0].lines)
+    return Column(
+        f"{columns[0].name} to {columns[-1].name}", "label", values, lines=columns[0].lines
+    )
 
 
 def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:

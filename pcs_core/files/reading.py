@@ -87,7 +87,9 @@ def _either_way(shape: tuple[int, ...], columns: Callable[[bool], list[Column]])
     if len(shape) == 1 or shape[0] > shape[1] or shape == (1, 1):
         return interpret(columns(False))
     meanings, errors = [], []
-    for transposed in (shape[0] < shape[1], shape[0] == shape[1])[: 1 + (1 < shape[0] and shape[1] <= 8)]:
+    for transposed in (shape[0] < shape[1], shape[0] == shape[1])[
+        : 1 + (1 < shape[0] and shape[1] <= 8)
+    ]:
         try:
             meanings.append(interpret(columns(transposed)))
         except ValueError as error:

@@ -52,7 +52,9 @@ class Saved:
 
 def _saved(version: Any, points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
     if version != VERSION:
-        raise ValueError(f"its format version is {version}; this release reads {VERSION}, so upgrade")
+        raise ValueError(
+            f"its format version is {version}; this release reads {VERSION}, so upgrade"
+        )
     constellation = Constellation(points, labels)
     p = check.reals("p", p).reshape(-1, len(constellation))
     found = {key: check.reals(key, places[key]).reshape(len(p)) for key in _PLACE if key in places}
@@ -90,7 +92,9 @@ def from_csv(text: str) -> Saved | None:
     table = read_table(text, limit=np.inf)
     columns = dict(zip([name.lower() for name in table.names or ()], table.columns(), strict=False))
     if len(table.rows) != size * count or not size or not {"i", "probability"} <= columns.keys():
-        raise ValueError(f"its results are incomplete: it must have {size * count} rows, I and probability")
+        raise ValueError(
+            f"its results are incomplete: it must have {size * count} rows, I and probability"
+        )
     points = np.column_stack([columns[key].values[:size] for key in "iq" if key in columns])
     first = type(table)(table.rows[:size], table.lines[:size], table.names, "").columns()
     labels = [as_labels(column)[0] for column in first if column.role == "label"]

@@ -45,7 +45,10 @@ class Table:
         ]
 
     def transposed(self) -> list[Column]:
-        return [_column(f"line {n}", "", row, None) for n, row in zip(self.lines, self.rows, strict=True)]
+        return [
+            _column(f"line {n}", "", row, None)
+            for n, row in zip(self.lines, self.rows, strict=True)
+        ]
 
 
 def _column(title: str, name: str, cells: list[str], lines: list[int] | None) -> Column:
@@ -100,7 +103,10 @@ def _cells(line: str, separator: str) -> list[str]:
         except csv.Error:
             cells = [line]
     cells = [cell.strip(" \t\"'=()[]{}" + ";" * (cell is cells[-1])) for cell in cells]
-    cells = [c.replace(" ", "") if re.fullmatch(r"[01](?: [01])+", c) and separator != "\t" else c for c in cells]
+    cells = [
+        c.replace(" ", "") if re.fullmatch(r"[01](?: [01])+", c) and separator != "\t" else c
+        for c in cells
+    ]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -181,7 +187,9 @@ def _parse(lines: list[tuple[int, str]], comments: list[tuple[int, str]], separa
     if start < len(rows) and _is_numeric_header(rows[start], rows[start + 1 :]):
         start += 1
     if start == len(rows):
-        raise _MisfitError(f"it holds no line of numbers; line {lines[-1][0]} is {lines[-1][1]!r:.60}", rows)
+        raise _MisfitError(
+            f"it holds no line of numbers; line {lines[-1][0]} is {lines[-1][1]!r:.60}", rows
+        )
     body, places = rows[start:], [n for n, _ in numbered[start:]]
     width = max(map(len, body))
     used = [k for k in range(width) if any(k < len(row) and row[k] for row in body)]
@@ -203,7 +211,12 @@ def _parse(lines: list[tuple[int, str]], comments: list[tuple[int, str]], separa
     above += [(n, row, False) for n, row in numbered[:start]]
     names = _header(sorted(above), width, used, rows)
     body = [[row[k] for k in used] for row in body]
-    marks = {mark: n for n, row in zip(places, body, strict=True) for mark in ".," if mark in "".join(row)}
+    marks = {
+        mark: n
+        for n, row in zip(places, body, strict=True)
+        for mark in ".,"
+        if mark in "".join(row)
+    }
     if len(marks) == 2:
         message = f"line {marks['.']} has a decimal point and line {marks[',']} a decimal comma"
         raise _MisfitError(message + "; use one, and no thousands separators", rows)

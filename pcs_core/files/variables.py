@@ -83,7 +83,9 @@ def constellation_columns(arrays: Variables) -> list[Column]:
     ]
     if planar:  # then x = 0:15 beside y = qammod(x, 16) is no coordinate
         for name in short.keys() - planar:
-            short[name] = [replace(c, role=None) if c.role in ("i", "q", "point") else c for c in short[name]]
+            short[name] = [
+                replace(c, role=None) if c.role in ("i", "q", "point") else c for c in short[name]
+            ]
     real = [
         name
         for name, (c, *_) in short.items()
@@ -107,5 +109,7 @@ def constellation_columns(arrays: Variables) -> list[Column]:
             lone = name in candidates and len(columns) == 1 and not pair
             chosen += [replace(first, role="point")] if lone else columns
         elif name in candidates or first.role in ("label", "p"):
-            raise ValueError(f"{name} has {len(first.values)} entries, but {candidates[0]} has {size}")
+            raise ValueError(
+                f"{name} has {len(first.values)} entries, but {candidates[0]} has {size}"
+            )
     return chosen

@@ -1,0 +1,166 @@
+"""From options to operating points, all checked before any work starts."""
+
+import re
+import secrets
+from argparse import Namespace
+from dataclasses import dataclass
+from decimal import Decimal, DecimalException
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import pcs_ref as pr
+from pcs_cli._console import notice
+
+MAX_OPERATING_POINTS = 10_000
+_FAMILIES = {"qam": pr.qam, "pam": pr.pam, "psk": pr.psk, "intensity": pr.intensity_pam}
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """place holds snr_db, or sigma1 and sigma2. p is None unless a file gave it."""
+
+    place: dict[str, float]
+    constellation: pr.Constellation
+    channel: Any
+    demapper: Any
+    p: NDArray[Any] | None
+
+    @property
+    def label(self) -> str:
+        return (
+            "{:g} dB".format(*self.place.values())
+            if "snr_db" in self.place
+            else "{:g}, {:g}".format(*self.place.values())
+        )
+
+    @property
+    def heading(self) -> str:
+        return "SNR" if "snr_db" in self.place else "sigma1, sigma2"
+
+
+def sweep(option: str, text: str) -> list[float]:
+    """18, or 5,10, or -5:30:1 with both ends; decimal arithmetic keeps 0.3 from 0.30000000000000004."""
+    values: list[float] = []
+    for item in text.split(","):
+        try:
+            first, *rest = numbers = [Decimal(part) for part in item.split(":")]
+            last, step = [*rest, Decimal(1)][:2] if rest else (first, Decimal(1))
+            steps = (last - first) / step
+            if len(numbers) > 3 or not all(number.is_finite() for number in numbers):
+                raise DecimalException
+        except DecimalException:
+            raise ValueError(
+                f"{option} is {text!r}; pass a number, a list 5,10 or FROM:TO:STEP"
+            ) from None
+        if steps < 0 or 0 < steps < 1:
+            raise ValueError(
+                f"{option} {item} makes no step towards its end; the order is FROM:TO:STEP"
+            )
+        _within_limit(len(values) + steps + 1)
+        values += [float(first + k * step) for k in range(int(steps) + 1)]
+    return values
+
+
+def _within_limit(count: Any) -> None:
+    if count >= MAX_OPERATING_POINTS + 1:
+        raise ValueError(
+            f"the sweep exceeds the limit of {MAX_OPERATING_POINTS:,} operating points"
+        )
+
+
+def _channels(args: Namespace) -> list[tuple[dict[str, float], Any]]:
+    if args.sigma1 is None and args.sigma2 is None:
+        args.snr, args.constraint = (
+            "18" if args.snr is None else args.snr,
+            args.constraint or "average",
+        )
+        return [({"snr_db": s}, pr.AWGN(s, args.constraint)) for s in sweep("--snr", args.snr)]
+    if args.sigma1 is None or args.sigma2 is None:
+        raise ValueError("IM/DD needs both --sigma1 and --sigma2")
+    if args.snr is not None or args.constraint not in (None, "none"):
+        raise ValueError("--snr and --constraint are for AWGN; leave them out with --sigma1")
+    first, second = sweep("--sigma1", args.sigma1), sweep("--sigma2", args.sigma2)
+    _within_limit(len(first) * len(second))
+    return [({"sigma1": a, "sigma2": b}, pr.IMDD(a, b)) for a, b in product(first, second)]
+
+
+def _for_each_place(read: Any, places: list[dict[str, float]]) -> list[Any]:
+    """Read a file once; or once a place, if it is a saved sweep and so has a p for each."""
+    try:
+        return [read(None)] * len(places)
+    except ValueError as error:
+        if "holds a sweep" not in str(error):
+            raise
+        return [read(place) for place in places]
+
+
+def operating_points(args: Namespace) -> list[OperatingPoint]:
+    """It also writes the defaults that it chose, and the seed, into args."""
+    channels = _channels(args)
+    places = [place for place, _ in channels]
+    if hasattr(args, "seed"):
+        args.seed = secrets.randbelow(2**31) if args.seed is None else args.seed
+        if args.seed < 0:
+            raise ValueError(f"--seed is {args.seed}; pass a whole number of at least 0")
+    if args.constellation is None:
+        args.constellation = "256qam" if args.sigma1 is None else "8intensity"
+    other_p = getattr(args, "probabilities", None)
+    distributions: list[Any] = [None] * len(places)
+
+    if named := re.fullmatch(rf"(\d+)-?({'|'.join(_FAMILIES)})", args.constellation.lower()):
+        c = _FAMILIES[named[2]](int(named[1]))
+        if args.labels:
+            c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c)))
+    elif other_p or not hasattr(args, "probabilities"):
+        c, p = _read(args, 0)
+        if p is not None:
+            notice(f"{args.constellation}: its probabilities are not used")
+    else:
+        found = _for_each_place(lambda at: _read(args, at), places)
+        c, distributions = found[0][0], [p for _, p in found]
+    if other_p:
+        distributions = _for_each_place(
+            lambda at: pr.read_probabilities(other_p, len(c), at=at), places
+        )
+
+    demappers = {
+        "matched": lambda _: None,
+        "max-log": pr.MaxLogDemapper,
+        "gaussian": pr.GaussianDemapper,
+    }
+    demapper: Any = demappers[getattr(args, "demapper", "matched")]
+    for _, channel in channels:
+        channel.output_window(c.points)  # IM/DD refuses complex points and a tiny sigma2
+    return [
+        OperatingPoint(place, c, channel, demapper(channel), p)
+        for (place, channel), p in zip(channels, distributions, strict=True)
+    ]
+
+
+def _read(args: Namespace, at: Any) -> tuple[pr.Constellation, NDArray[Any] | None]:
+    try:
+        return pr.read_constellation(args.constellation, labels=args.labels, at=at)
+    except ValueError as error:
+        if getattr(error.__cause__, "filename", None) != args.constellation:
+            raise
+        raise ValueError(f"{error}, or name one such as 256qam, 8pam, 8psk, 8intensity") from error
+
+
+def coordinates(values: NDArray[Any]) -> NDArray[Any]:
+    """(N, D) real, from real or complex values."""
+    return (
+        np.column_stack([values.real, values.imag]) if np.iscomplexobj(values) else values[:, None]
+    )
+
+
+def sent_points(point: OperatingPoint) -> NDArray[Any]:
+    """The points on the scale on which the channel sends them."""
+    c, constraint = point.constellation.points, point.channel.constraint
+    energy = np.abs(c) ** 2
+    power = {"average": np.average(energy, weights=point.p), "peak": energy.max(), "none": 1}
+    if not power[constraint]:
+        raise ValueError("the points have no power to normalise; pass --constraint none")
+    return c / np.sqrt(power[constraint])

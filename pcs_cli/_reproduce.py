@@ -1,0 +1,69 @@
+"""Run the experiments, saving each point as it is finished."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from pcs_cli import _figures, _plots, _saving
+from pcs_cli._console import Progress, Row, notice, say
+from pcs_cli._experiments import EXPERIMENTS, Effort
+
+FORMAT, VERSION = "pcs-ref-reproduce", 1
+
+
+def _finished_points(path: Path) -> dict[str, Row]:
+    if not path.exists():
+        return {}
+    try:
+        saved = json.loads(path.read_bytes())
+        if (saved["format"], saved["version"]) == (FORMAT, VERSION):
+            return {key: dict(row) for key, row in saved["points"].items()}
+    except (ValueError, LookupError, TypeError, AttributeError):
+        pass
+    raise ValueError(f"{path} is damaged or of another version; move it away, or use another --out")
+
+
+def reproduce(args: Namespace) -> None:
+    """the paper's figures and their tables"""
+    names = list(dict.fromkeys(args.figures or EXPERIMENTS))
+    if unknown := set(names) - set(EXPERIMENTS):
+        raise ValueError(
+            f"there is no figure {min(unknown)!r}; choose from {', '.join(EXPERIMENTS)}"
+        )
+    if args.seed < 0:
+        raise ValueError(f"--seed is {args.seed}; pass a whole number of at least 0")
+    folder, effort = Path(args.out), Effort(args.quick, args.seed, args.workers)
+    folder.mkdir(parents=True, exist_ok=True)
+    journal = folder / "points.json"
+    _saving.check_path("--out", journal, (".json",))
+    finished, drawing = _finished_points(journal), _plots.available()
+
+    settings = {"quick": args.quick, "seed": args.seed}
+    plan = {
+        name: {
+            json.dumps({"figure": name} | settings | place): place
+            for place in EXPERIMENTS[name].places(args.quick)
+        }
+        for name in names
+    }
+    progress = Progress(
+        sum(EXPERIMENTS[n].cost * len(plan[n].keys() - finished.keys()) for n in names)
+    )
+    if done := sum(key in finished for places in plan.values() for key in places):
+        notice(f"Resuming: {done} finished points are in {journal}.")
+    for name, places in plan.items():
+        experiment = EXPERIMENTS[name]
+        for key, place in places.items():
+            if key not in finished:
+                finished[key] = experiment.compute(effort, **place)
+                _saving.write(
+                    journal, json.dumps({"format": FORMAT, "version": VERSION, "points": finished})
+                )
+                progress.advance(experiment.cost, name)
+        progress.clear()
+        rows = [place | finished[key] for key, place in places.items()]
+        files = [folder / f"{name}.csv", folder / f"{name}.png"][: 1 + drawing]
+        _saving.write(files[0], _saving.csv([row | {"format_version": VERSION} for row in rows]))
+        if drawing:
+            _figures.draw(name, rows, files[1], args.quick)
+        say(" ".join(map(str, files)))
