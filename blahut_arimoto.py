@@ -133,7 +133,7 @@ def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-
     return _checked(_capacity(make_link(constellation, channel, "mi"), tol), tol)
 
 
-def _capacity(link: Link, tol: float) -> Capacity:
+def _capacity(link: Link, tol: float = 1e-9) -> Capacity:
     if square := split_square(link):  # independent I and Q are best, and equal by symmetry
         half = _capacity(square.axis, tol / 2)
         p = square.product(half.p)

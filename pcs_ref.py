@@ -314,8 +314,7 @@ def optimize(
     """
     link = make_link(constellation, channel, metric, demapper)
     starts, rng = check.count("starts", starts), check.generator(rng)
-    concave = metric == "mi" and link.demapper is link.channel
-    return best_distribution(link, starts, rng, [_capacity(link, 1e-9).p] if concave else [])
+    return best_distribution(link, starts, rng, _capacity)
 
 
 if __name__ == "__main__":

@@ -58,13 +58,13 @@ class _Patch:
         """Of the points `inside` a class; right wherever the group's `senders` can be received."""
         rows = inside[self.near]
         near = self.near[rows]
-        left, right = self.factors[0][rows].T * p[near], self.factors[1][rows]
-        q = left @ right
+        left, right = self.factors[0][rows], self.factors[1][rows] * p[near, None]
+        q = left.T @ right
         faint = q < TRUSTED
         q[faint] = 1.0
-        mean = (left * self.x[:, None, near]) @ right / q
+        mean = np.stack([left.T @ (right * x[near, None]) / q for x in self.x])
         log_q = np.log(q)
-        if faint.any():  # it matters only to senders of next to no probability
+        if len(senders) and faint.any():  # it matters only to senders of next to no probability
             reached = [w[senders] > 1e-17 * w.max() for w in self.weights]
             i, j = np.nonzero(faint & (reached[0].T @ reached[1].astype(float) > 0))
             x, log_p = self.x[:, inside], log(p[inside])
@@ -76,7 +76,8 @@ class _Patch:
 
     def expect(self, values: FloatArray, senders: IntArray | slice = slice(None)) -> FloatArray:
         """E[values | m] for the group's senders, on the last axis; values are (..., n0, n1)."""
-        return ((self.weights[0][senders] @ values) * self.weights[1][senders]).sum(axis=-1)
+        left, right = self.weights[0][senders], self.weights[1][senders]
+        return np.einsum("...mj,mj->...m", left @ values, right)
 
 
 def gaussian_integrals(

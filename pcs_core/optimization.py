@@ -1,17 +1,17 @@
 """The best p for MI or BMI from exact gradients, without sampling."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
 
-from pcs_core.arrays import LN2, FloatArray, softmax
+from pcs_core.arrays import LN2, FloatArray, log, softmax
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import excess_energy
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.quadrature import STEPS, Quadrature, assemble
-from pcs_core.results import MaxwellBoltzmann, Optimum
+from pcs_core.results import Capacity, MaxwellBoltzmann, Optimum
 from pcs_core.search import highest_peak
 from pcs_core.square import split_square
 
@@ -54,22 +54,26 @@ def _climb(quadrature: Quadrature, p: FloatArray, step: float, gain: float) -> F
 
 
 def _settle(quadrature: Quadrature, p: FloatArray, step: float) -> FloatArray:
-    """Drive the residual down, which the rate is too flat to guide, above all where p is tiny.
+    """Drive the residual down, where the rate is too flat to guide the search.
 
-    The map is ln p += gradient. Anderson's extrapolation over its last steps speeds it up.
+    The map is ln p += gradient, with Anderson's extrapolation over its last steps. Negligible
+    symbols move by themselves instead, faster for as long as their gradient keeps its sign.
     """
     floor, gradient = _evaluate(quadrature, p, step)
-    best, least = p, gradient.max()
+    best, least, stalled = p, gradient.max(), 0
+    patience = 12 if len(p) > 64 or quadrature.link.max_log else 60
     images: list[FloatArray] = []
     moves: list[FloatArray] = []
-    stalled = 0
-    while least > 1e-11 and stalled < 12:
-        move = np.clip(LN2 * gradient, -20, 2)  # a trust region
+    speed = np.ones(len(p))
+    while least > 1e-11 and stalled < patience:
+        move = np.clip(LN2 * gradient, -20, 2)  # this and the two below are trust regions
+        if moves:
+            speed = np.clip(speed * np.where(move * moves[-1] > 0, 1.5, 0.3), 1, 1e9)
         images, moves = [*images[-8:], np.log(p) + move], [*moves[-8:], move]
         weight = np.sqrt(p)
         mix = np.linalg.lstsq((np.diff(moves, axis=0) * weight).T, move * weight, rcond=1e-10)[0]
-        leap = np.clip(mix @ np.diff(images, axis=0), -1, 1)
-        p = _from_logs(images[-1] - np.where(p > 1e-12, leap, 0.0))
+        together = images[-1] - np.clip(mix @ np.diff(images, axis=0), -1, 1)
+        p = _from_logs(np.where(p > 1e-11, together, np.log(p) + np.clip(speed * move, -20, 2)))
         rate, gradient = _evaluate(quadrature, p, step)
         stalled += 1
         if rate > floor - 1e-13 and gradient.max() < least:
@@ -78,42 +82,67 @@ def _settle(quadrature: Quadrature, p: FloatArray, step: float) -> FloatArray:
     return best
 
 
-def _polish(quadrature: Quadrature, p: FloatArray) -> FloatArray:
-    step = quadrature.refine(p, quadrature.link.scale(p), tolerance=1e-8).step
-    return _settle(quadrature, _climb(quadrature, p, step, 1e-15), step)
-
-
-def _starts(link: Link, count: int, rng: np.random.Generator) -> Iterable[FloatArray]:
+def _starts(link: Link, count: int, rng: np.random.Generator) -> list[FloatArray]:
     """The best MB, uniform, and then random ones, in turn mildly and strongly uneven."""
-    yield _from_logs(np.log(_maxwell_boltzmann(link).p + 1e-6 / link.size))
+    starts = [softmax(np.log(_maxwell_boltzmann(link).p + 1e-6 / link.size))]
     for k in range(1, count):
-        yield softmax(rng.standard_normal(link.size) * (0 if k == 1 else 1 + 2 * (k % 2)))
+        starts.append(softmax(rng.standard_normal(link.size) * (0 if k == 1 else 1 + 2 * (k % 2))))
+    return starts
 
 
-def _search(
-    link: Link, starts: Iterable[FloatArray], known: list[FloatArray]
-) -> tuple[FloatArray, float, FloatArray]:
-    """Climb from each start on a coarse grid, and polish the best end unless one `known` is better."""
-    quadrature = Quadrature(link)
-    step = STEPS[0] if link.size > 32 else STEPS[1]
-    ends = [_climb(quadrature, p, step, 1e-7 if link.size > 32 else 1e-10) for p in starts]
-    finer = [_evaluate(quadrature, p, STEPS[2])[0] for p in ends + known]
-    if not known or max(finer[: len(ends)]) > max(finer[len(ends) :]) - MARGIN:
-        known = [*known, _polish(quadrature, ends[int(np.argmax(finer[: len(ends)]))])]
-    return max(((p, *_evaluate(quadrature, p)) for p in known), key=lambda end: end[1])
+def _ring_starts(link: Link) -> list[FloatArray]:
+    """At low SNR the BMI has a maximum near each ring of equal energy; try them all, if few."""
+    _, ring = np.unique(np.round(link.energy / max(link.energy.max(), 1e-300), 12), return_inverse=True)
+    if link.metric == "mi" or not 0 < ring.max() < 16 or link.size > 64:
+        return []
+    return [softmax(-6.0 * (ring != k)) for k in range(ring.max() + 1)]
 
 
-MARGIN = -1e-10
+def _optimum(quadrature: Quadrature, p: FloatArray) -> Optimum:
+    rate, gradient = _evaluate(quadrature, p)
+    return Optimum(p, rate, max(float(gradient.max()), 0.0))
+
+
+def _challenge(quadrature: Quadrature, starts: list[FloatArray], best: Optimum | None) -> Optimum:
+    """Climb from each start on a coarse grid, and polish the highest end if it may beat `best`."""
+    step, gain = (STEPS[0], 1e-7) if quadrature.link.size > 32 else (STEPS[1], 1e-10)
+    ends = [_climb(quadrature, p, step, gain) for p in starts]
+    rates = [_evaluate(quadrature, p, STEPS[2])[0] for p in ends]
+    if best and max(rates, default=-np.inf) <= _evaluate(quadrature, best.p, STEPS[2])[0] + 1e-10:
+        return best
+    p = ends[int(np.argmax(rates))]
+    step = _fine_step(quadrature, p)
+    found = _optimum(quadrature, _settle(quadrature, _climb(quadrature, p, step, 1e-15), step))
+    return best if best and best.rate > found.rate - 1e-12 else found
+
+
+def _fine_step(quadrature: Quadrature, p: FloatArray) -> float:
+    """One step for many p, so that the rate is smooth. Max-log's would never be fine enough."""
+    if quadrature.link.max_log:
+        return 0.01 if quadrature.link.points.shape[1] == 1 else STEPS[3]
+    return quadrature.refine(p, quadrature.link.scale(p), tolerance=1e-8).step
 
 
 def best_distribution(
-    link: Link, starts: int, rng: np.random.Generator, known: list[FloatArray]
+    link: Link, count: int, rng: np.random.Generator, capacity: Callable[[Link], Capacity]
 ) -> Optimum:
-    """The best of the `known` local maxima and those reached from the starts."""
-    if link.metric == "bmi" and (square := split_square(link)):
-        known = [*known, square.product(best_distribution(square.axis, starts, rng, []).p)]
-    p, rate, gradient = _search(link, _starts(link, starts, rng), known)
-    return Optimum(p, rate, max(float(gradient.max()), 0.0))
+    """The best of the local maxima that `count` starts lead to; and for MI, of the capacity's p."""
+    quadrature, best = Quadrature(link), None
+    starts = _starts(link, count, rng)
+    if square := split_square(link):
+        half = best_distribution(square.axis, count, rng, capacity)
+        best = Optimum(square.product(half.p), 2 * half.rate, 2 * half.residual)
+        if link.metric == "mi":
+            return best  # a product is best for MI; for BMI the random starts try the rest
+        starts = starts[2:]
+    elif link.metric == "mi" and link.demapper is link.channel:
+        p = _from_logs(log(capacity(link).p))
+        best = _optimum(quadrature, _settle(quadrature, p, _fine_step(quadrature, p)))
+    elif count > 1:
+        starts += _ring_starts(link)
+    if best and best.rate > np.log2(link.size) - 1e-12:
+        return best
+    return _challenge(quadrature, starts, best)
 
 
 def best_maxwell_boltzmann(
@@ -132,11 +161,11 @@ def best_maxwell_boltzmann(
 
 
 def _maxwell_boltzmann(link: Link) -> MaxwellBoltzmann:
-    excess = excess_energy(link.constellation)
-    nu = 0.0
     if square := split_square(link):
-        nu = 2 * _maxwell_boltzmann(square.axis).nu
-    elif excess.any():
+        half = _maxwell_boltzmann(square.axis)
+        return MaxwellBoltzmann(square.product(half.p), 2 * half.rate, 2 * half.nu)
+    excess, nu = excess_energy(link.constellation), 0.0
+    if excess.any():
         quadrature, unit = Quadrature(link), excess.max()
         shortfall = unit - excess
         inner, outer = excess[excess > 0].min(), shortfall[shortfall > 1e-14 * unit].min()
