@@ -1,0 +1,60 @@
+"""The cost of the ground truth, and of the oracle."""
+
+import time
+
+from optic.comm.metrics import theoryMI
+
+import pcs_oracle
+import pcs_ref as pr
+from benchmarks.timing import medians, once, peak_megabytes, print_hardware
+
+
+def oracle_seconds(factor, **settings):
+    """In the oracle's own code, for a gradient that is scaled by the factor."""
+    inside = []
+
+    def mine(case):
+        start = time.perf_counter()
+        c, batch = pr.Constellation(case.points, case.labels), pr.Batch(case.indices, case.noise)
+        r = pr.weighted_rate(c, pr.AWGN(case.snr_db), case.p, batch, metric=case.metric)
+        inside.append(time.perf_counter() - start)
+        return r.value, factor * r.gradient
+
+    return once(lambda: pcs_oracle.check(mine, **settings)) - sum(inside)
+
+
+def main():
+    print_hardware()
+    c, channel = pr.qam(256), pr.AWGN(18)
+    theoryMI(4, "qam", 18)  # compiles
+    start = time.perf_counter()
+    theirs = theoryMI(256, "qam", 18, symmetry=False)
+    slow = time.perf_counter() - start
+    fast = medians({"ours": lambda: pr.exact_rate(c, channel)})["ours"]
+    print(f"exact_rate {fast * 1e3:.1f} ms, theoryMI {slow:.1f} s: {slow / fast:.0f} times; ", end="")
+    print(f"they differ by {abs(theirs - pr.exact_rate(c, channel).value):.1e} bit")
+
+    pr.learn(c, channel, epochs=1)
+    for snr_db in (0, 10, 18, 30):
+        channel = pr.AWGN(snr_db)
+        line = f"{snr_db} dB: capacity {once(lambda: pr.capacity(c, channel)):.1f} s"  # noqa: B023
+        for metric in ("mi", "bmi"):
+            for function in (pr.optimize, pr.learn):
+                seconds = once(lambda: function(c, channel, metric=metric, rng=1))  # noqa: B023
+                line += f", {function.__name__} {metric} {seconds:.1f} s"
+        print(line, flush=True)
+
+    code = (
+        "from benchmarks.timing import scattered\n"
+        "for snr in (10, 30, 50): pr.exact_rate(scattered(4096), pr.AWGN(snr), metric='{}')"
+    )
+    for metric in ("mi", "bmi"):
+        start = time.perf_counter()
+        peak = peak_megabytes(code.format(metric))
+        print(f"4096 scattered, {metric} at 10, 30 and 50 dB: {peak:.0f} MB, {time.perf_counter() - start:.0f} s")
+        print(f"check, {metric}: right code {oracle_seconds(1, metric=metric):.2f} s, ", end="")
+        print(f"no mistake fits {oracle_seconds(1.1, metric=metric):.2f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""One of the paper's batches, value and gradient: ours against PyTorch and JAX."""
+
+from functools import partial
+
+import numpy as np
+
+import pcs_ref as pr
+from benchmarks import peers
+from benchmarks.timing import medians, print_hardware, scattered
+
+# Multiplies, adds and fused multiply-adds that a kernel needs for one sample; an exp2 takes 16.
+OPERATIONS = {
+    ("256-QAM", "mi"): 32 * (5 + 16) + 3 * 256 + 32 * 5 + 64,
+    ("256-QAM", "bmi"): 32 * (5 + 16) + 6 * 256 + 4 * 128 + 2 * 32 * 5 + 64 + 8 * 12,
+    ("256 scattered", "mi"): 256 * (4 + 16 + 1 + 10),
+    ("256 scattered", "bmi"): 256 * (4 + 16 + 2 + 10) + 4 * 128 + 8 * 12,
+}
+
+
+def contenders(c, channel, p, batch, metric, grid):
+    ours = partial(pr.weighted_rate, c, channel, p, batch, metric=metric)
+    inputs = c, channel, p, batch, metric
+    autodiff = {
+        "JAX float64": peers.jax_dense(*inputs),
+        "JAX float32": peers.jax_dense(*inputs, np.float32),
+        "PyTorch": peers.torch_dense(*inputs),
+    } | ({"JAX, factored": peers.jax_grid(*inputs)} if grid else {})
+    right, twin = ours(), ours(backend="numpy")
+    answers = {name: function() for name, function in autodiff.items()}
+    for name, (value, gradient) in (answers | {"twin": (twin.value, twin.gradient)}).items():
+        tolerance = 2e-3 if "32" in name else 1e-10
+        np.testing.assert_allclose(float(value), right.value, rtol=tolerance, err_msg=name)
+        np.testing.assert_allclose(np.asarray(gradient), right.gradient, rtol=tolerance, atol=tolerance, err_msg=name)
+    return {"ours": ours, "ours, one worker": partial(ours, workers=1), "ours, NumPy": partial(ours, backend="numpy")} | autodiff
+
+
+def main():
+    print_hardware()
+    matrix = np.ones((1500, 1500))
+    limit = len(matrix) ** 3 / medians({"product": lambda: matrix @ matrix})["product"]
+    print(f"arithmetic limit, from a large matrix product: {limit / 1e9:.0f}e9 operations a second")
+    channel, p = pr.AWGN(18), np.random.default_rng(1).dirichlet(np.full(256, 2.0))
+    for (name, metric), operations in OPERATIONS.items():
+        c = pr.qam(256) if name == "256-QAM" else scattered(256)
+        batch = pr.draw_batch(c, channel, p, 2**15, rng=1)
+        times = medians(contenders(c, channel, p, batch, metric, name == "256-QAM"))
+        print(f"\n{name}, {metric.upper()}")
+        for contender, seconds in times.items():
+            print(f"  {contender:<18}{seconds * 1e3:9.2f} ms {seconds / times['ours']:7.2f} x ours")
+        rival = min(times["JAX float64"], times["PyTorch"])
+        print(f"  against the faster float64 peer: {rival / times['ours']:.1f} times")
+        print(f"  share of the arithmetic limit: {operations * 2**15 / times['ours'] / limit:.0%}")
+
+
+if __name__ == "__main__":
+    main()

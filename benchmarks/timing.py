@@ -1,0 +1,52 @@
+"""What the benchmarks share. Run each from the checkout: python -m benchmarks.NAME."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import pcs_ref as pr
+
+
+def medians(functions, rounds=7, seconds=0.25):
+    """Median seconds a call. The functions take turns, so that a busy spell hits them all."""
+    times = {name: [] for name in functions}
+    for function in functions.values():
+        function()
+    for _ in range(rounds):
+        for name, function in functions.items():
+            time.sleep(0.15)  # lets the last library's threads stop spinning
+            end = time.perf_counter() + seconds
+            while (start := time.perf_counter()) < end:
+                function()
+                times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def once(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def peak_megabytes(code):
+    """Of a fresh process that runs the code. Linux only."""
+    report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    script = f"import numpy as np, pcs_ref as pr\n{code}\n{report}"
+    return int(subprocess.check_output([sys.executable, "-c", script]).split()[-1]) * 1024 / 1e6
+
+
+def scattered(size):
+    rng = np.random.default_rng(0)
+    return pr.Constellation(rng.standard_normal((size, 2)), rng.permutation(size))
+
+
+def print_hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(": ")[1] for line in lines if line.startswith("model name")]
+    print(f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores")
