@@ -95,6 +95,8 @@ __all__ = [  # noqa: RUF022 (grouped by topic)
     "measured_rates", "llr_rates", "Measurement",
 ]  # fmt: skip
 
+_LEAST_P = 1e-30
+
 
 def weighted_rate(
     constellation: Constellation,
@@ -275,7 +277,7 @@ def _epoch(
     weighted = method != "aref"
     counts = composition(p, size, method)
     indices = np.repeat(np.arange(link.size), counts)
-    p = np.maximum(p, _LEAST_P)
+    p = np.maximum(p, _LEAST_P)  # Algorithm 1 needs w > 0, also from a p0 with zeros
     q = counts / size if weighted else p
     w = p / q
     optimizer = Cocob(w)
@@ -292,9 +294,6 @@ def _epoch(
         uphill = q * (gradient - p @ gradient) / total  # through the renormalisation
         w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step may halve w, but not end it
     return w * q / (w @ q)
-
-
-_LEAST_P = 1e-30
 
 
 def optimize(

@@ -432,6 +432,6 @@ def _add_mass(p: float, ratio: FloatArray, line: FloatArray) -> None:
 
 
 @kernel(allocates=True)
-def standard_normal(rng: np.random.Generator, shape: tuple[int, int]) -> FloatArray:
+def standard_normal(rng: np.random.Generator, shape: tuple[int, int, int]) -> FloatArray:
     """The same numbers as NumPy draws, in less than half the time."""
     return rng.standard_normal(shape)

@@ -1,8 +1,8 @@
 """Batches of fixed composition."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -130,15 +130,15 @@ def draw_batch(
 def noise_stream(
     rng: np.random.Generator, count: int, shape: tuple[int, int], workers: int
 ) -> Iterator[FloatArray]:
-    """`count` arrays of noise. With a second worker, the next is drawn while this one is used."""
-    draw = partial(
-        standard_normal, np.random.Generator(np.random.SFC64(rng.integers(2**63))), shape
-    )
-    if workers == 1 or shape[0] < 4096 or not count:
-        yield from (draw() for _ in range(count))
-        return
-    ahead = threads.pool().submit(draw)
-    for _ in range(count - 1):
-        noise, ahead = ahead.result(), threads.pool().submit(draw)
-        yield noise
-    yield ahead.result()
+    """`count` arrays of noise. A second worker draws the next few while these are in use."""
+    source = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
+
+    def draw(part: slice) -> FloatArray:
+        return standard_normal(source, (len(range(count)[part]), *shape))
+
+    ready: Iterable[FloatArray] = ()
+    for part in blocks(count, shape[0] * shape[1], 2**19):
+        ahead = threads.pool().submit(draw, part) if workers > 1 else None
+        yield from ready
+        ready = ahead.result() if ahead else draw(part)
+    yield from ready
