@@ -116,7 +116,7 @@ def llrs(
     """ln P(bit k is 0 | y_n) / P(bit k is 1 | y_n), shape (N, K); infinite if p fixes the bit.
 
     >>> import pcs_ref as pr
-    >>> llrs(pr.pam(2), pr.AWGN(0), None, [0.25]).tolist()  # bit 0 is at -1, so LLR = -2 y
+    >>> llrs(pr.pam(2), pr.AWGN(0), None, [0.25]).round(9).tolist()  # bit 0 is at -1, so LLR = -2 y
     [[-0.5]]
     """
     link = make_link(constellation, channel, "bmi", demapper)

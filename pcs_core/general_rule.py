@@ -17,6 +17,7 @@ def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], pull: bo
     result = Integrals.zeros(*link.points.shape)
     prior = p if link.uses_prior else np.ones(link.size)
     log_prior, mass = log(prior), np.zeros(link.size)
+    price = 1 if link.noise_columns == link.points.shape[1] else 32  # the density is an integral
     for nodes in rule:
         senders, weights = nodes.senders, nodes.weights
         best = (nodes.l + log_prior).argmax(axis=1)
@@ -34,7 +35,7 @@ def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], pull: bo
         mass[senders] += weights.sum(axis=0)
         result.score[senders] += (weights * g).sum(axis=0)
         result.prior += slope.sum(axis=0)
-        result.work += l.size
+        result.work += l.size * price
         if pull or link.average:
             part, stretch = nodes.pull(np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
             result.pull += part

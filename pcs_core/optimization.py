@@ -1,6 +1,7 @@
 """The best p for MI or BMI from exact gradients, without sampling."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -84,7 +85,7 @@ def _settle(quadrature: Quadrature, p: FloatArray, step: float) -> FloatArray:
 
 def _starts(link: Link, count: int, rng: np.random.Generator) -> list[FloatArray]:
     """The best MB, uniform, and then random ones, in turn mildly and strongly uneven."""
-    starts = [softmax(np.log(_maxwell_boltzmann(link).p + 1e-6 / link.size))]
+    starts = [softmax(np.log(_maxwell_boltzmann(link, STEPS[1]).p + 1e-6 / link.size))]
     for k in range(1, count):
         starts.append(softmax(rng.standard_normal(link.size) * (0 if k == 1 else 1 + 2 * (k % 2))))
     return starts
@@ -116,10 +117,15 @@ def _challenge(quadrature: Quadrature, starts: list[FloatArray], best: Optimum |
     return best if best and best.rate > found.rate - 1e-12 else found
 
 
+def _max_log_step(link: Link) -> float:
+    """Refining would never end at the kinks of max-log, so a search takes what it can afford."""
+    return 0.01 if link.points.shape[1] == 1 else STEPS[3]
+
+
 def _fine_step(quadrature: Quadrature, p: FloatArray) -> float:
-    """One step for many p, so that the rate is smooth. Max-log's would never be fine enough."""
+    """One step for many p, so that the rate is smooth."""
     if quadrature.link.max_log:
-        return 0.01 if quadrature.link.points.shape[1] == 1 else STEPS[3]
+        return _max_log_step(quadrature.link)
     return quadrature.refine(p, quadrature.link.scale(p), tolerance=1e-8).step
 
 
@@ -157,24 +163,29 @@ def best_maxwell_boltzmann(
     The BMI can have several maxima in nu, so it scans from the outermost ring alone to the
     innermost alone, and refines every peak that could be the highest.
     """
-    return _maxwell_boltzmann(make_link(constellation, channel, metric, demapper))
+    link = make_link(constellation, channel, metric, demapper)
+    if not link.max_log:
+        return _maxwell_boltzmann(link, None)
+    best = _maxwell_boltzmann(link, _max_log_step(link))
+    return replace(best, rate=_evaluate(Quadrature(link), best.p)[0])
 
 
-def _maxwell_boltzmann(link: Link) -> MaxwellBoltzmann:
+def _maxwell_boltzmann(link: Link, step: float | None) -> MaxwellBoltzmann:
+    """With one fixed step, or refined. The scan is in t, where nu is proportional to sinh t."""
     if square := split_square(link):
-        half = _maxwell_boltzmann(square.axis)
+        half = _maxwell_boltzmann(square.axis, step)
         return MaxwellBoltzmann(square.product(half.p), 2 * half.rate, 2 * half.nu)
-    excess, nu = excess_energy(link.constellation), 0.0
+    quadrature, excess, nu = Quadrature(link), excess_energy(link.constellation), 0.0
     if excess.any():
-        quadrature, unit = Quadrature(link), excess.max()
+        unit = excess.max()
         shortfall = unit - excess
         inner, outer = excess[excess > 0].min(), shortfall[shortfall > 1e-14 * unit].min()
 
-        def rate(t: float, step: float | None = None) -> float:
+        def rate(t: float) -> float:
             return _evaluate(quadrature, softmax(-np.sinh(t) * excess / unit), step)[0]
 
         reach = np.arcsinh(np.minimum(40 * unit / np.array([outer, inner]), 1e6))
         grid = (0.2 * np.arange(-np.ceil(reach[0] / 0.2), reach[1] / 0.2 + 1)).tolist()
         nu = float(np.sinh(highest_peak(rate, grid, [rate(t) for t in grid])) / unit)
     p = softmax(-nu * excess)
-    return MaxwellBoltzmann(p, _evaluate(Quadrature(link, keep=False), p)[0], nu)
+    return MaxwellBoltzmann(p, _evaluate(quadrature, p, step)[0], nu)

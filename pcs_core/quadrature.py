@@ -82,10 +82,10 @@ class Quadrature:
             if now.work > BUDGET and (settled or step < (0.25 if self.link.max_log else 0.05)):
                 break
             last = now
-        if now.lost > 1e-9 and settled:
+        if now.lost > 1e-9:
             raise ValueError(
                 f"the channel's density integrates to 1 only within {now.lost:.1e}; "
-                "normalise log_likelihood, or widen output_window"
+                "normalise log_likelihood, or give output_window wider bounds and a smaller width"
             )
         change = changes[-1] if settled and not self.link.max_log else 2 * max(changes[-3:])
         size = 4 + np.abs(now.score)

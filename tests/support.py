@@ -1,0 +1,63 @@
+"""Reference data and random cases that several test files use."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pcs_ref as pr
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+BATCHES = json.loads((DATA / "batches.json").read_text())["cases"]
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+ESTIMATORS = {"weighted": pr.weighted_rate, "aref": pr.aref_rate}
+TERMS = ("entropy", "sampling", "prior", "normalization")
+
+both_metrics = pytest.mark.parametrize("metric", ["mi", "bmi"])
+both_methods = pytest.mark.parametrize("method", ["weighted", "aref"])
+both_backends = pytest.mark.parametrize("backend", ["numba", "numpy"])
+
+
+def close(found, right, tolerance, relative=0):
+    """Unlike assert_allclose, NaN never equals NaN."""
+    np.testing.assert_allclose(found, right, rtol=relative, atol=tolerance, equal_nan=False)
+
+
+def shared(name):
+    """Other people's data files are not part of the project."""
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"needs ../shared/{name}")
+    return path
+
+
+def unpack(case):
+    channel = (pr.AWGN if "snr_db" in case["channel"] else pr.IMDD)(**case["channel"])
+    return pr.Constellation(case["points"], case["labels"]), channel, case["p"]
+
+
+def scattered(rng, size, dimensions):
+    return pr.Constellation(rng.standard_normal((size, dimensions)), rng.permutation(size))
+
+
+def skewed(rng, size, depth=8):
+    p = np.exp(-depth * rng.random(size))
+    return p / p.sum()
+
+
+def shuffled_batch(rng, size, samples, columns):
+    """Holds every symbol, in a composition that has nothing to do with p."""
+    indices = np.concatenate([np.arange(size), rng.integers(size, size=samples - size)])
+    return pr.Batch(rng.permutation(indices), rng.standard_normal((samples, columns)))
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    """Run a fresh interpreter with the checkout on its path."""
+    env = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)

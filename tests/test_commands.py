@@ -1,0 +1,166 @@
+"""The command line."""
+
+import csv
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import DATA, REFERENCE, ROOT, close, python
+
+import pcs_ref as pr
+from pcs_cli import _experiments, main
+
+SMALL = "--epochs 20 --batch-size 512"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        assert main([word.format(files=DATA / "files") for word in line.split()]) == status
+        out, err = capsys.readouterr()
+        return [json.loads(row) for row in out.splitlines()] if "--json" in line else (out, err)
+
+    return run
+
+
+def test_a_sweep_may_start_with_a_minus_and_includes_its_ends(run):
+    rows = run("capacity --constellation 8pam --constraint peak --snr -5:30:5 --json")
+    close([[row["snr_db"], row["lower"]] for row in rows], [list(row.values()) for row in REFERENCE["pam8_peak"]], 1e-9)
+    rows = run("rate --constellation 2pam --snr -.1,0:0.3:0.1,2:1:-1 --json")
+    assert [row["snr_db"] for row in rows] == [-0.1, 0, 0.1, 0.2, 0.3, 2, 1]
+
+
+def test_three_files_give_the_listed_rates(run):
+    (row,) = run(
+        "rate --constellation {files}/split_points.txt --labels {files}/split_labels.mat "
+        "--probabilities {files}/split_probabilities.txt --snr 10 --json"
+    )
+    close([row["mi"], row["bmi"]], [3.1443666738, 3.1443665615], 1e-9)
+
+
+def test_learn_shows_its_progress_and_its_rivals(run):
+    out, err = run(f"learn --snr 18 {SMALL}")
+    assert "epoch 1" in err
+    for text in ("uniform", "5.640064", "learned", "5.971907", "5.972209", "Shannon limit", "6.002156"):
+        assert text in out
+
+
+def test_imdd_goes_through_every_command(run):
+    right, link = REFERENCE["intensity_pam8"][2], "--sigma1 0.15 --sigma2 0.5 --json"
+    close(run(f"rate {link}")[0]["bmi"], right["uniform_bmi"], 1e-9)
+    close(run(f"capacity {link}")[0]["upper"], right["capacity"], 1e-9)
+    close(run(f"optimize {link}")[0]["bmi"], right["best_found_bmi"], 1e-9)
+    close(run(f"learn {link} --metric bmi --seed 1 {SMALL}")[0]["bmi"], right["best_found_bmi"], 0.01)
+    close(run(f"channel {link} --seed 1")[0]["sample_mean"], np.arange(8)[:, None] + 0.1225, 0.03)
+    assert np.less(run(f"demap {link} --received -1 --demapper max-log")[0]["llrs"], 0).sum() == 0
+
+
+def test_demap_takes_complex_values(run):
+    (row,) = run("demap --constellation 4qam --snr 0 --received -0.5+0.25i --json")
+    close(row["llrs"], [[2**0.5, -(0.5**0.5)]], 1e-14)
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "mat"])
+@pytest.mark.parametrize("link", ["--constellation 8pam --snr 3,9", "--constellation 2psk --snr 0", "--sigma1 0.1 --sigma2 0.3,0.6"])
+def test_results_read_back_to_the_same_rates(link, suffix, run, tmp_path):
+    rows = run(f"learn {link} {SMALL} --no-optimum --json --out a.{suffix}")
+    again = run(f"rate {link} --constellation a.{suffix} --json")
+    close(*([[row["mi"], row["bmi"]] for row in table] for table in (rows, again)), 1e-15)
+    assert [path.name for path in tmp_path.iterdir()] == [f"a.{suffix}"]
+    if len(rows) > 1:
+        with pytest.raises(ValueError, match="sweep"):
+            pr.read_constellation(f"a.{suffix}")
+        assert pr.read_constellation(f"a.{suffix}", at=1)[1].tolist() == rows[1]["p"]
+
+
+def test_the_saved_seed_repeats_the_run(run, tmp_path):
+    line = f"learn --constellation 4pam --snr 5 {SMALL} --no-optimum --json"
+    first = run(f"{line} --out a.json")
+    saved = json.loads((tmp_path / "a.json").read_text())
+    assert saved["version"] == 1 and saved["settings"]["epochs"] == 20
+    assert run(f"{line} --seed {saved['settings']['seed']}") == first
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [("rate --snr abc", "--snr"), ("rate --snr nan", "--snr"), ("rate --snr 301", "snr_db"),
+     ("rate --snr 0:1:0", "--snr"), ("rate --snr 0:5:30", "FROM:TO:STEP"), ("rate --snr 0:10:1e-12", "10,000"),
+     ("rate --sigma1 0:1:0.01 --sigma2 1:2:0.01", "10,000"), ("rate --sigma1 0.1", "--sigma2"),
+     ("rate --sigma1 -1 --sigma2 1", "sigma1"), ("rate --sigma1 1 --sigma2 1 --snr 3", "AWGN"),
+     ("rate --sigma1 1 --sigma2 1 --constellation 4qam", "complex"), ("rate --constellation 12qam", "power of 2"),
+     ("rate --constellation qam", "256qam"), ("rate --probabilities {files}/split_probabilities.txt", "256 points"),
+     ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "batch_size"), ("learn --seed -1", "--seed"),
+     ("learn --out missing/a.json", "folder"), ("learn --out a.xls", ".json"), ("learn --plot a.doc", ".png"),
+     ("learn --snr 0:99:0.01 --out a.csv", "64 MB"), ("rate --constellation a.csv --out a.csv", "overwrite"),
+     ("learn --metric gmi", "--metric"), ("lern", "lern"), ("demap --received x", "--received"),
+     ("reproduce nothing --out a", "nothing"), ("check missing.json", "missing.json")],
+)  # fmt: skip
+def test_bad_input_gives_one_line_and_status_2(line, cause, run):
+    out, err = run(line, 2)
+    assert not out and err.count("\n") == 1 and cause in err
+
+
+@pytest.mark.parametrize(
+    "line", [f"learn --constellation 16qam {SMALL}", "optimize --constellation 4pam --snr 0,5", "capacity --sigma1 0.1,0.2 --sigma2 0.5,1"]
+)
+def test_plots_are_drawn(line, run, tmp_path):
+    pytest.importorskip("matplotlib")
+    run(f"{line} --plot a.png")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("script", "text"),
+    [("pcs_ref.py", "Shannon"), ("channels.py", "variance"), ("demappers.py", "LLR"), ("blahut_arimoto.py", "0.485944154")],
+)
+def test_each_script_shows_something_without_arguments(script, text, tmp_path):
+    done = python(ROOT / script, cwd=tmp_path, PYTHONPATH="")
+    assert done.returncode == 0 and text in done.stdout
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_ctrl_c_leaves_no_traceback_and_the_old_file(tmp_path):
+    (tmp_path / "a.json").write_text("old")
+    command = [sys.executable, ROOT / "pcs_ref.py", "learn", "--out", "a.json"]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        assert "epoch" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read() and process.wait() == 130
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    (tmp_path / "a.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    run("rate --constellation 2pam --out a.json", 2)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_reproduce_resumes_and_writes_tables_without_matplotlib(run, tmp_path, monkeypatch):
+    peak, calls = _experiments.EXPERIMENTS["peak"], []
+
+    def stops_once(effort, snr_db):
+        calls.append(snr_db)
+        if calls == [-5, 0, 5]:
+            raise OSError("stopped")
+        return peak.compute(effort, snr_db)
+
+    monkeypatch.setitem(_experiments.EXPERIMENTS, "peak", replace(peak, compute=stops_once))
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    run("reproduce peak --quick --out a", 2)
+    assert "pip install matplotlib" in run("reproduce peak --quick --out a")[1]
+    assert calls == [-5, 0, 5, 5, 10, 15, 20, 25, 30] and not list(tmp_path.glob("a/*.png"))
+    rows = list(csv.DictReader((tmp_path / "a/peak.csv").read_text().splitlines()))
+    close([float(row["capacity"]) for row in rows], [row["capacity"] for row in REFERENCE["pam8_peak"]], 1e-9)
+    run("reproduce peak --quick --out a --seed 2")
+    assert len(calls) == 17

@@ -1,0 +1,261 @@
+"""Constellation files: the samples, random dialects, damage, and what must be refused."""
+
+import io
+import json
+import struct
+import zipfile
+import zlib
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+from support import DATA, close, shared
+
+import pcs_ref as pr
+
+FILES = DATA / "files"
+SHAPED, UNIFORM = [3.1443666738, 3.1443665615], [3.1639431881, 3.1635789351]
+QAM, P = pr.qam(16), np.outer([1, 4, 4, 1], [1, 4, 4, 1]).ravel() / 100
+GRAY = QAM.labels @ [8, 4, 2, 1]
+
+
+def rates(c, p, snr_db=10):
+    return [pr.exact_rate(c, pr.AWGN(snr_db), p, metric=metric).value for metric in ("mi", "bmi")]
+
+
+def saved(function, *arguments, **options):
+    stream = io.BytesIO()
+    function(stream, *arguments, **options)
+    return stream.getvalue()
+
+
+def mat(**variables):
+    return saved(savemat, variables)
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content):
+        (tmp_path / "file").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "file"
+
+    return write
+
+
+@pytest.mark.parametrize("path", sorted(FILES.glob("[su][hn]*")), ids=lambda path: path.name)
+def test_sample_files_give_their_rates_and_one_line(path, caplog):
+    close(rates(*pr.read_constellation(path)), SHAPED if "shaped" in path.name else UNIFORM, 1e-9)
+    assert len(caplog.messages) == 1 and "16 complex points" in caplog.text
+
+
+def test_three_files_together():
+    c, p = pr.read_constellation(FILES / "split_points.txt", labels=FILES / "split_labels.mat")
+    assert p is None
+    close(rates(c, pr.read_probabilities(FILES / "split_probabilities.txt", 16)), SHAPED, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "right"),
+    [("32qam.txt", [4.0824161848, 3.9762067722]), ("32-QAM_optimized_noPN.mat", [4.1283665046, 4.0999884550])],
+)
+def test_public_files(name, right):
+    close(rates(*pr.read_constellation(shared(f"files/public/{name}")), 13), right, 1e-9)
+
+
+def random_text(rng, c, p):
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    separator, header = pick(",", ", ", ";", "\t", " ", "   ", "|"), rng.random() < 0.7
+    mark = "." if "," in separator else pick(".", ",")
+    style = pick("{!r}", "{:.17e}", "{:+.17E}")
+
+    def text(value):
+        return style.format(float(value)).replace(".", mark)
+
+    if not np.iscomplexobj(c.points):
+        columns = {pick("x", "Amplitude", "I"): list(map(text, c.points))}
+        header = True  # a real point beside another column might be a complex one
+    elif rng.random() < 0.4:
+        gap, unit = pick("", " "), pick("i", "j")
+        cells = [f"{text(z.real)}{gap}{'-+'[int(z.imag >= 0)]}{gap}{text(abs(z.imag)).lstrip('+')}{unit}" for z in c.points]
+        columns = {pick("point", "Constellation"): cells}
+    else:
+        i, q = pick(("I", "Q"), ("re", "im"), ("REAL", "IMAG"), ("x", "y"))
+        columns = {i: list(map(text, c.points.real)), q: list(map(text, c.points.imag))}
+    strings = ["".join(map(str, bits)) for bits in c.labels]
+    columns |= pick(
+        {"bits": strings},
+        {"Bits": [str(int(s)) for s in strings]},
+        {"label": [str(int(s, 2)) for s in strings]},
+        {"LABEL": [str(int(s, 2) + 1) for s in strings]},
+        {f"b{k}": list(map(str, bit)) for k, bit in enumerate(c.labels.T)},
+    )
+    columns |= pick({"p": list(map(text, p))}, {"Prob": [text(100 * v) + "%" for v in p]})
+    names = list(columns)
+    if header and "b0" not in names:
+        names = list(rng.permutation(names))
+    table = [[name] * header + columns[name] for name in names]
+    rows = table if rng.random() < 0.25 and len(c) > 8 else list(zip(*table, strict=True))
+    lines = [separator.join(row) for row in rows]
+    lines.insert(rng.integers(len(lines) + 1), pick("", "# a remark", "% another, 1"))
+    lines = pick([], ["Größe der Konstellation, März"], ["My 16-QAM", ""]) + lines
+    return pick("\n", "\r\n", "\r").join(lines).encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850"))
+
+
+def test_random_dialects_read_back_exactly(file):
+    rng = np.random.default_rng(0)
+    for _ in range(500):
+        size = 2 ** int(rng.integers(2, 7))
+        c = pr.Constellation(rng.standard_normal((size, 1 + (rng.random() < 0.8))), rng.permutation(size))
+        p = rng.dirichlet(np.ones(size))
+        content = random_text(rng, c, p)
+        found, q = pr.read_constellation(file(content))
+        assert np.array_equal(found.points, c.points) and found.points.dtype == c.points.dtype, content
+        assert np.array_equal(found.labels, c.labels), content
+        close(q, p, 0, 1e-15)
+
+
+XY = np.column_stack([QAM.points.real, QAM.points.imag])
+STRINGS = np.array([f"{label:04b}" for label in GRAY])
+ARRAYS = {
+    "any names": mat(foo=QAM.points, bar=GRAY + 1.0, baz=P, M=16, note="hello", snr=[1.5, 2, 3]),
+    "misleading names": mat(P=QAM.points, x=GRAY, c=P),
+    "rows": mat(X=XY.T, B=QAM.labels.T.astype(bool), counts=P * 700),
+    "two vectors": mat(Q=XY[:, 1], I=XY[:, 0], labels=STRINGS, p=100 * P),
+    "struct": saved(savemat, {"s": {"a": QAM.points, "b": STRINGS.astype(object), "c": P}}, do_compression=True),
+    "level 4": saved(savemat, {"a": QAM.points, "b": GRAY * 1.0, "c": P}, format="4"),
+    "one matrix": mat(T=np.column_stack([XY, GRAY, P])),
+    "npy": saved(np.save, np.asfortranarray(np.column_stack([XY, QAM.labels, P]))),
+    "records": saved(np.save, np.rec.fromarrays([P, GRAY, QAM.points], names="p,label,z")),
+    "npz": saved(np.savez_compressed, QAM.points.astype(">c8"), GRAY, P),
+    "json": json.dumps({"points": XY.tolist(), "labels": GRAY.tolist(), "p": P.tolist()}),
+    "pandas": ",0,1,2,3\n" + "".join(f"{m},{i},{q},{GRAY[m]},{P[m]}\n" for m, (i, q) in enumerate(XY)),
+    "savetxt": saved(np.savetxt, np.column_stack([P, GRAY, XY[:, ::-1]]), header="p label Q I"),
+    "bare counts": saved(np.savetxt, np.column_stack([XY, GRAY, P * 700]), fmt="%.0f"),
+}
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_arrays_are_read_by_shape_and_content(name, file):
+    c, p = pr.read_constellation(file(ARRAYS[name]))
+    assert np.array_equal(c.points, QAM.points) and np.array_equal(c.labels, QAM.labels)
+    close(p, P, 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("content", "points"),
+    [("-1,0\n1,0", [-1 + 0j, 1 + 0j]), (mat(X=[[-3.0, 0], [-1, 0], [1, 0]]), [-3 + 0j, -1 + 0j, 1 + 0j]),
+     ("-1\n1", [-1.0, 1.0]), ("-3 -1 1 3", [-3.0, -1.0, 1.0, 3.0]), ("x\n-1,5\n0,5", [-1.5, 0.5]),
+     ("1\ni\n-1\n-i", [1, 1j, -1, -1j]), ("[1+2im, 3-4im]", [1 + 2j, 3 - 4j]), ("(1,2)\n(3,-4)", [1 + 2j, 3 - 4j]),
+     ('"1,5","\u22122"\n"0,5","1"', [1.5 - 2j, 0.5 + 1j]), ("-3 00\n-1 01\n1 11\n3 10", [-3.0, -1.0, 1.0, 3.0])],
+    ids=range(10),
+)  # fmt: skip
+def test_small_files_keep_real_and_complex_apart(content, points, file):
+    found = pr.read_constellation(file(content))[0].points
+    assert found.tolist() == points and found.dtype == np.array(points).dtype
+
+
+@pytest.mark.parametrize("content", ["0 1 3 2", "1\n2\n4\n3", "00\n01\n11\n10", "0,1,11,10", "0 0\n0 1\n1 1\n1 0"])
+def test_label_files(content, file):
+    assert pr.read_labels(file(content), 4).tolist() == [[0, 0], [0, 1], [1, 1], [1, 0]]
+
+
+@pytest.mark.parametrize("content", ["0,125\n0,125\n0,25\n0,5", "1/8 1/8 1/4 1/2", "12.5 %;12.5 %;25 %;50 %", "1,1,2,4"])
+def test_probability_files(content, file):
+    assert pr.read_probabilities(file(content), 4).tolist() == [0.125, 0.125, 0.25, 0.5]
+
+
+def packed_bomb():
+    body = zlib.compress(struct.pack("<II", 14, 2**30) + bytes(1000))
+    return mat()[:128] + struct.pack("<II", 15, len(body)) + body
+
+
+def zip_bomb():
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.npy", bytes(2**26 + 1))
+    return stream.getvalue()
+
+
+REFUSED = [
+    ("no numbers", ""),
+    ("duplicate labels.*line 2 and line 4", "I,Q,label\n1,1,0\n1,-1,1\n-1,1,0\n-1,-1,3"),
+    ("duplicate labels", mat(a=QAM.points, b=np.where(GRAY == 3, 2, GRAY))),
+    ("4-D", saved(np.savetxt, np.random.default_rng(1).standard_normal((16, 4)))),
+    ("4-D", mat(X=np.column_stack([QAM.points, QAM.points]), B=QAM.labels)),
+    ("4-D", "XI,XQ,YI,YQ\n1,1,1,1\n1,-1,1,1"),
+    ("v7.3", b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF"),
+    ("ambiguous.*tx, rx", mat(tx=QAM.points, rx=QAM.points + 0.1)),
+    ("ambiguous.*a, b", mat(a=XY[:, 0], b=XY[:, 1])),
+    ("ambiguous.*differ", mat(a=QAM.points, b=GRAY, c=QAM.labels[np.r_[1, 0, 2:16]])),
+    ("labels has 8 entries", mat(a=QAM.points, labels=np.arange(8))),
+    ("line 1 is ambiguous", "-1,5\n-0,5\n0,5\n1,5"),
+    ("column 2 is ambiguous", "-3 0\n-1 1\n1 3\n3 2"),
+    ("ambiguous what column gain", "I,Q,gain\n1,1,0.7\n-1,1,0.9\n-1,-1,0.2"),
+    ("thousands", "I;Q;count\n1;1;1.200\n-1;1;800"),
+    ("first row.*ambiguous", "0,1\n1,1\n1,-1\n-1,1\n-1,-1"),
+    ("line 2 holds 'x'", "1,1\n-1,x\n1,-1"),
+    ("line 1 is neither", "1.o,1\n-1,1\n1,-1"),
+    ("line 3 has 1 of 2", "1;1\n-1;1\n1"),
+    ("line 2, holds nan", "1 1\nnan 1\n1 -1"),
+    ("3 names for 2 columns", "I,Q,label\n1,1\n-1,1"),
+    ("line 3, is negative", "I,Q,p\n1,1,1.5\n-1,1,-0.5"),
+    ("too large", "I,Q,label\n1,1,0\n-1,1,7"),
+    ("polar", "radius,angle\n1,0\n1,3.14"),
+    ("pickled", saved(np.save, np.array([{}, {}]))),
+    ("pickled", saved(np.savez, a=np.array([{}, {}]))),
+    ("limit", "1.5\n" * 16385),
+    ("16,384", saved(np.save, np.zeros(16385))),
+    ("64 MB", saved(np.save, np.zeros(3)).replace(b"(3,), }" + b" " * 11, b"(300000000000,), }")),
+    ("64 MB", packed_bomb()),
+    ("64 MB", zip_bomb()),
+    ("version is 2", '{"format": "pcs-ref-results", "version": 2}'),
+]
+
+
+@pytest.mark.parametrize(("message", "content"), REFUSED, ids=[message for message, _ in REFUSED])
+def test_refusals_name_the_cause(message, content, file):
+    with pytest.raises(ValueError, match=f"file: .*{message}"):
+        pr.read_constellation(file(content))
+
+
+def test_a_missing_or_huge_file_is_refused(file, tmp_path):
+    with pytest.raises(ValueError, match="check the path"):
+        pr.read_constellation(tmp_path / "missing")
+    with file("").open("wb") as stream:
+        stream.truncate(2**26 + 1)
+    with pytest.raises(ValueError, match="64 MB"):
+        pr.read_constellation(tmp_path / "file")
+
+
+def test_the_largest_constellation_is_read(file):
+    points = pr.qam(16384).points
+    assert np.array_equal(pr.read_constellation(file(saved(np.savetxt, points)))[0].points, points)
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "results-v1").iterdir()), ids=lambda path: path.name)
+def test_results_of_version_1_still_open(path):
+    close(rates(*pr.read_constellation(path, at={"snr_db": 10})), SHAPED, 1e-9)
+
+
+def test_damaged_files_give_a_value_error_or_a_valid_result(file):
+    rng, outcomes = np.random.default_rng(0), set()
+    originals = [path.read_bytes() for path in sorted([*FILES.iterdir(), *(DATA / "results-v1").iterdir()])]
+    originals += [content.encode() if isinstance(content, str) else content for content in ARRAYS.values()]
+    for original in originals * 40:
+        data = bytearray(original[: rng.integers(len(original))] if rng.random() < 0.3 else original)
+        for at in rng.integers(len(data), size=rng.integers(4)) if data else ():
+            data[at] = rng.choice([rng.integers(256), rng.choice(list(b"0129,;. \n-ei"))])
+        path = file(bytes(data))
+        for read in (pr.read_constellation, lambda f: pr.read_labels(f, 16), lambda f: pr.read_probabilities(f, 16)):
+            try:
+                result = read(path)
+            except ValueError:
+                outcomes.add("refused")
+                continue
+            outcomes.add("read")
+            if isinstance(result, tuple):
+                assert np.isfinite(result[0].points).all()
+                assert result[1] is None or (result[1].min() >= 0 and abs(result[1].sum() - 1) < 1e-5)
+    assert outcomes == {"refused", "read"}

@@ -1,0 +1,149 @@
+"""The Numba kernels against their NumPy twin, and in awkward surroundings."""
+
+import os
+import shutil
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support import (
+    ESTIMATORS, ROOT, TERMS, both_backends, both_methods, both_metrics, close, python, scattered,
+    shuffled_batch, skewed,
+)
+
+import pcs_ref as pr
+from pcs_core import kernels
+from pcs_core.likelihood_table import tabulate
+
+RNG = np.random.default_rng(0)
+CONSTELLATIONS = {
+    "square": pr.qam(64),
+    "cross": pr.qam(32),
+    "mixed labels": pr.Constellation(pr.qam(16).points, RNG.permutation(16)),
+    "uneven grid": pr.Constellation((RNG.random(4)[:, None] + 1j * RNG.random(2)).ravel(), range(8)),
+    "complex line": pr.Constellation(pr.pam(4).points + 0j, range(4)),
+    "scattered": scattered(RNG, 37, 2),
+    "real": scattered(RNG, 5, 1),
+    "binary": pr.pam(2),
+    "single": pr.Constellation([1j], [0]),
+}
+
+
+def assert_twins(method, *inputs, **options):
+    fast, slow = (ESTIMATORS[method](*inputs, backend=b, **options) for b in ("numba", "numpy"))
+    close([fast.value, fast.standard_error], [slow.value, slow.standard_error], 1e-13, 1e-11)
+    close(fast.gradient, slow.gradient, 1e-12, 1e-11)
+    for term in TERMS:
+        close(getattr(fast.terms, term), getattr(slow.terms, term), 1e-12, 1e-11)
+    if fast.points_gradient is not None:
+        close(fast.points_gradient, slow.points_gradient, 1e-12, 1e-11)
+
+
+@both_methods
+@both_metrics
+@pytest.mark.parametrize("name", CONSTELLATIONS)
+def test_kernels_equal_the_twin(name, metric, method):
+    c, rng = CONSTELLATIONS[name], np.random.default_rng(1)
+    batch = shuffled_batch(rng, len(c), 333, 1 + np.iscomplexobj(c.points))
+    for k, snr_db in enumerate([-40, 0, 15, 30, 150]):
+        for depth in (3, 130, 690):  # p reaches 1e-300
+            p = skewed(rng, len(c), depth)
+            assert_twins(method, c, pr.AWGN(snr_db), p, batch, metric=metric, points_gradient=k % 2)
+
+
+@both_metrics
+@pytest.mark.parametrize("link", [(pr.qam(16), pr.AWGN(20)), (pr.intensity_pam(8), pr.IMDD(0.1, 0.2))])
+def test_far_noise_goes_to_the_twin(link, metric):
+    batch = pr.draw_batch(*link, None, 9000, rng=1)
+    noise = batch.noise.copy()
+    noise[::500], noise[1::700, 1], noise[2::900] = 8.0, -8.001, 45.0
+    assert_twins("weighted", *link, None, pr.Batch(batch.indices, noise), metric=metric)
+
+
+def test_a_product_of_bit_posteriors_may_underflow():
+    c = pr.Constellation([0, 0.1], [[0] * 12, [1] * 12])
+    assert_twins("weighted", c, pr.AWGN(0), [1e-50, 1], pr.Batch([0, 1], [0.0, 1.0]), metric="bmi")
+
+
+@pytest.mark.parametrize("sigmas", [(0, 0.3), (0.02, 0.01), (0.3, 0.05), (1, 0.01), (1, 3)])
+def test_the_imdd_table_holds_its_error_bound_everywhere(sigmas):
+    c, channel = pr.intensity_pam(8), pr.IMDD(*sigmas)
+    edges, polynomials = tabulate(channel, tuple(c.points))
+    u = np.random.default_rng(1).uniform(-1, 1, (len(polynomials), 1))
+    y = edges[:-1] + np.diff(edges) * (u[:, 0] + 1) / 2
+    close(np.polyval(polynomials.swapaxes(0, 1), u), channel.log_likelihood(y, c.points), 2e-11, 1e-12)
+    for metric in ("mi", "bmi"):
+        assert_twins("weighted", c, channel, None, pr.draw_batch(c, channel, None, 500, rng=1), metric=metric)
+
+
+def test_own_exponential_is_good_to_a_few_ulp():
+    x = np.random.default_rng(1).uniform(-429, 400, 5000)
+    close([kernels.exp2(value) for value in x], np.exp2(x), 0, 6e-16)
+    assert kernels.exp2(-1e30) == 0 and kernels.exp2(0.0) == 1
+
+
+@both_backends
+@pytest.mark.parametrize("c", [pr.qam(16), scattered(RNG, 16, 2)])
+def test_any_number_of_workers_and_calling_threads_gives_the_same_bits(c, backend):
+    batch = pr.draw_batch(c, pr.AWGN(9), None, 30_000, rng=1)
+
+    def bits(workers):
+        r = pr.weighted_rate(c, pr.AWGN(9), None, batch, metric="bmi", backend=backend, workers=workers)
+        return r.value, r.standard_error, r.gradient.tobytes()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(bits, [1, 2, 3, 7, 100, None])) == {bits(1)}
+
+
+@both_backends
+def test_no_array_of_samples_by_points_is_held(backend):
+    c, channel = pr.qam(256), pr.AWGN(15)
+    batch = pr.draw_batch(c, channel, None, 2**15, rng=1)
+    pr.weighted_rate(c, channel, None, pr.draw_batch(c, channel, None, 256), backend=backend)
+    tracemalloc.start()
+    pr.weighted_rate(c, channel, None, batch, backend=backend, workers=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**15 * 256 * 8 / 4
+
+
+AGREES = """
+import pcs_ref as pr
+def agrees(c=pr.qam(16), channel=pr.AWGN(9), size=200):
+    batch = pr.draw_batch(c, channel, None, size, rng=1)
+    for metric in ("mi", "bmi"):
+        a, b = (pr.weighted_rate(c, channel, None, batch, metric=metric, backend=name, workers=2)
+                for name in ("numba", "numpy"))
+        assert abs(a.value - b.value) + abs(a.gradient - b.gradient).max() < 1e-12
+    return True
+"""
+EVERY_KERNEL = AGREES + "agrees(); agrees(pr.psk(8)); agrees(pr.intensity_pam(4), pr.IMDD(.1, .3))"
+
+
+@pytest.mark.parametrize("variable", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}])
+def test_kernels_are_right_without_a_compiler_or_without_vectors(variable):
+    done = python("-W", "error", "-c", EVERY_KERNEL, **variable)
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_second_process_compiles_nothing():
+    report = "; from pcs_core.kernels import awgn_grid as k; print(len(k.stats.cache_misses))"
+    outputs = [python("-c", AGREES + "agrees()" + report).stdout for _ in range(2)]
+    assert outputs[1] == "0\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_works():
+    fork = "import multiprocessing as m; agrees(size=9000)\n"
+    fork += "with m.get_context('fork').Pool(1) as pool: print(pool.apply(agrees, (), {'size': 9000}))"
+    assert python("-c", AGREES + fork).stdout == "True\n"
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    shutil.copytree(ROOT / "pcs_core", tmp_path / "pcs_core", ignore=shutil.ignore_patterns("__pycache__"))
+    blocked = tmp_path / "pcs_core" / "__pycache__"
+    blocked.touch()  # a file in the folder's place stops root too
+    code = "from pcs_core import kernels as k; print(k.exp2(3.0), k.exp2.stats.cache_path)"
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    assert python("-c", code, cwd=tmp_path, **homes).stdout == "8.0 None\n"

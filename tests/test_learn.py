@@ -1,0 +1,54 @@
+"""Algorithm 1, on small runs. benchmarks/learning.py has the paper's size."""
+
+import numpy as np
+import pytest
+from support import REFERENCE, close
+
+import pcs_ref as pr
+from pcs_core.cocob import Cocob
+
+
+@pytest.mark.parametrize(("method", "metric"), [("weighted", "mi"), ("aref", "bmi"), ("uniform", "mi")])
+def test_a_short_run_on_256qam_nears_the_optimum(method, metric):
+    r = pr.learn(pr.qam(256), pr.AWGN(18), metric=metric, method=method, epochs=40, batch_size=2**13, rng=1)
+    assert 0 < REFERENCE["qam256_average"][3][metric]["best_found"] - r.rate < 2e-3
+    start = np.exp(-5 * np.abs(pr.qam(256).points) ** 2 / 170)
+    close(r.history[0], start / start.sum(), 1e-15)
+    assert r.history.shape == (41, 256) and np.array_equal(r.history[-1], r.p)
+
+
+def test_unused_points_fade_under_a_peak_limit():
+    r = pr.learn(pr.pam(8), pr.AWGN(0, "peak"), epochs=60, batch_size=4096, rng=1)
+    assert 0 < REFERENCE["pam8_peak"][1]["capacity"] - r.rate < 1e-3 and r.history.min() > 0
+
+
+def test_several_starts_escape_the_lower_maximum():
+    options = {"metric": "bmi", "epochs": 40, "batch_size": 2048, "rng": 1}
+    trap = [0.45, 0.01, 0.01, 0.01, 0.01, 0.01, 0.01, 0.49]
+    one, six = (pr.learn(pr.intensity_pam(8), pr.IMDD(0.3, 1), p0=trap, starts=k, **options) for k in (1, 6))
+    assert one.rate < 1.006 and six.rate > 1.02
+
+
+def test_the_same_seed_gives_the_same_bits_for_any_workers():
+    def history(workers, rng=5):
+        options = {"epochs": 3, "batch_size": 20_000, "starts": 2}
+        return pr.learn(pr.qam(16), pr.AWGN(8), rng=rng, workers=workers, **options).history.tobytes()
+
+    assert history(1) == history(2) == history(5) != history(1, rng=6)
+
+
+def test_the_callback_sees_each_epoch_and_a_start_with_zeros_recovers():
+    seen = []
+    r = pr.learn(
+        pr.pam(4), pr.AWGN(20), p0=[0, 0.5, 0.5, 0], epochs=30, batch_size=256, rng=1,
+        callback=lambda *arguments: seen.append(arguments),
+    )  # fmt: skip
+    assert [epoch for epoch, _ in seen] == list(range(1, 31)) and r.rate > 1.99
+    close([p for _, p in seen], r.history[1:], 0)
+
+
+def test_cocob_takes_the_steps_worked_by_hand():
+    optimizer = Cocob(np.array([1.0]))
+    first = optimizer.step(np.array([1.0]), np.array([2.0]))
+    close(first, 1 + 2 * 2 / (2 * 200), 1e-15)
+    close(optimizer.step(first, np.array([1.0])), 1 + 3 * 2.01 / (2 * 200), 1e-15)

@@ -1,0 +1,82 @@
+"""Test vectors and answer files, through the command line."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from naive import torch_answer
+from scipy.io import loadmat, savemat
+from support import ROOT, close
+
+import pcs_oracle
+from pcs_cli import main
+
+COMMITTED = sorted((ROOT / "tests/data/vectors-v1").iterdir())
+
+
+@pytest.mark.parametrize("path", COMMITTED, ids=lambda path: path.stem)
+def test_version_1_is_still_reproduced(path):
+    old = json.loads(path.read_text())
+    new = pcs_oracle.vectors(**old["settings"])
+    assert [case.keys() for case in new["cases"]] == [case.keys() for case in old["cases"]]
+    for now, then in zip(new["cases"], old["cases"], strict=True):
+        for key, value in then.items():
+            if isinstance(value, str):
+                assert now[key] == value
+            else:
+                close(now[key], value, 1e-12, 1e-12)
+
+
+def answers_to(vectors, mistakes=()):
+    """From the file's numbers alone, as a program in another language would."""
+    pytest.importorskip("torch")
+    answers = []
+    for entry in vectors["cases"]:
+        case = {key: np.array(value) if np.ndim(value) else value for key, value in entry.items()}
+        case = {key: case[key] for key in case.keys() & pcs_oracle.Case.__annotations__}
+        for key in ("points", "labels", "noise"):
+            case[key] = case[key].reshape(len(case[key]), -1)
+        case["indices"] = case["indices"].astype(int)
+        value, gradient, _ = torch_answer(pcs_oracle.Case(**case), "logits", mistakes=mistakes)
+        if not mistakes:
+            close([value, *gradient], [entry["value"], *entry["gradient"]], 1e-12)
+        answers.append({"name": entry["name"], "value": value.item(), "gradient": gradient.tolist()})
+    return {"version": vectors["version"], "settings": vectors["settings"], "answers": answers}
+
+
+@pytest.mark.parametrize("suffix", [".json", ".mat"])
+def test_answers_are_judged_with_a_diagnosis(suffix, tmp_path, capsys):
+    out, back = tmp_path / f"vectors{suffix}", tmp_path / f"answers{suffix}"
+    assert main(["vectors", "--parameter", "logits", "--metric", "bmi", "--out", str(out)]) == 0
+    vectors = json.loads(out.read_text()) if suffix == ".json" else loadmat(out, simplify_cells=True)
+    for mistakes, status, text in [((), 0, "PASSED"), (["llr_sign"], 1, "Mistake llr_sign")]:
+        answers = answers_to(vectors, mistakes)
+        back.write_text(json.dumps(answers)) if suffix == ".json" else savemat(back, answers)
+        assert main(["check", str(back)]) == status and text in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "text"),
+    [(lambda d: d.update(version=2), 2, "version, 2, is unknown"),
+     (lambda d: d["answers"].pop(1), 2, "qam16-uneven-far is missing"),
+     (lambda d: d["answers"][1]["gradient"].pop(), 2, "qam16-uneven-far has length 15"),
+     (lambda d: d["answers"].append(d["answers"][0].copy()), 2, "answered twice"),
+     (lambda d: d.pop("settings"), 2, "settings"),
+     (lambda d: d["answers"][1].update(value=None), 1, "qam16-uneven-far: the value holds NaN")],
+)  # fmt: skip
+def test_malformed_answers_are_refused_by_case(change, status, text, tmp_path, capsys):
+    document = json.loads((ROOT / "tests/data/vectors-v1/awgn-mi.json").read_text())
+    document["answers"] = document.pop("cases")
+    change(document)
+    (tmp_path / "answers.json").write_text(json.dumps(document))
+    assert main(["check", str(tmp_path / "answers.json")]) == status
+    assert text in "".join(capsys.readouterr())
+
+
+def test_a_truncated_mat_file_is_refused(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/files/split_labels.mat", tmp_path)
+    with open(path, "r+b") as stream:
+        stream.truncate(200)
+    with pytest.raises(ValueError, match="damaged"):
+        pcs_oracle.check_answers(path)
