@@ -40,7 +40,7 @@ def _iterates(
     for _ in range(_TEXTBOOK_STEPS):
         d = divergences(p)
         yield p, d
-        gap = _upper_bound(d, cost) - p @ d
+        gap = _upper_bound(d, cost) - float(p @ d)
         p = tilt(log(p) + d, cost)  # p exp(d - lambda cost), with the lambda that meets the budget
     yield from newton_steps(divergences, curvature, cost, p, gap)
 
@@ -184,9 +184,9 @@ def _best_power(link: Link, energy: FloatArray, tol: float) -> float:
     for t in np.linspace(1, 0, max(int(np.log1p(top / floor) / 0.115), 8) + 1):
         grid.insert(0, t)
         rates.insert(0, rate(t))
-        if 0 < t < 1 and power(t) < energy.mean():
-            if entropy(tilt(0 * energy, energy - power(t))) < max(rates):
-                break  # with less energy, even the entropy stays below the best rate
+        shaped = 0 < t < 1 and power(t) < energy.mean()
+        if shaped and entropy(tilt(0 * energy, energy - power(t))) < max(rates):
+            break  # with less energy, even the entropy stays below the best rate
     return power(highest_peak(rate, grid, rates))
 
 

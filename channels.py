@@ -7,7 +7,7 @@ natural. Both classes follow `pcs_ref.Channel`, and each is its own matched dema
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -162,7 +162,7 @@ class IMDD:
         field, thermal = _REACH * self.sigma1, _REACH * self.sigma2
         return np.maximum(x - field, 0) ** 2 - thermal, (x + field) ** 2 + thermal, self.sigma2
 
-    def characteristic_function(self, t: ArrayLike, x: ArrayLike) -> NDArray[np.complex128]:
+    def characteristic_function(self, t: ArrayLike, x: ArrayLike) -> NDArray[Any]:
         """E[exp(j t y)] given x, shape (T, M). The paper prints it with a stray 1 / sigma1^2."""
         t, x = check.reals("t", t).reshape(-1, 1), self._check_points(x).T
         a = 1 - 2j * self.sigma1**2 * t

@@ -31,7 +31,9 @@ def main():
     theirs = theoryMI(256, "qam", 18, symmetry=False)
     slow = time.perf_counter() - start
     fast = medians({"ours": lambda: pr.exact_rate(c, channel)})["ours"]
-    print(f"exact_rate {fast * 1e3:.1f} ms, theoryMI {slow:.1f} s: {slow / fast:.0f} times; ", end="")
+    print(
+        f"exact_rate {fast * 1e3:.1f} ms, theoryMI {slow:.1f} s: {slow / fast:.0f} times; ", end=""
+    )
     print(f"they differ by {abs(theirs - pr.exact_rate(c, channel).value):.1e} bit")
 
     pr.learn(c, channel, epochs=1)
@@ -51,7 +53,8 @@ def main():
     for metric in ("mi", "bmi"):
         start = time.perf_counter()
         peak = peak_megabytes(code.format(metric))
-        print(f"4096 scattered, {metric} at 10, 30 and 50 dB: {peak:.0f} MB, {time.perf_counter() - start:.0f} s")
+        seconds = time.perf_counter() - start
+        print(f"4096 scattered, {metric} at 10, 30 and 50 dB: {peak:.0f} MB, {seconds:.0f} s")
         print(f"check, {metric}: right code {oracle_seconds(1, metric=metric):.2f} s, ", end="")
         print(f"no mistake fits {oracle_seconds(1.1, metric=metric):.2f} s", flush=True)
 

@@ -18,7 +18,14 @@ def runs():
     for row in REFERENCE["intensity_pam8"]:
         sigmas = row["sigma1"], row["sigma2"]
         starts = 8 if sigmas == (0.3, 1.0) else 1  # the BMI has two maxima there
-        yield f"IM/DD {sigmas}, bmi", pr.intensity_pam(8), pr.IMDD(*sigmas), "bmi", starts, row["best_found_bmi"]
+        yield (
+            f"IM/DD {sigmas}, bmi",
+            pr.intensity_pam(8),
+            pr.IMDD(*sigmas),
+            "bmi",
+            starts,
+            row["best_found_bmi"],
+        )
 
 
 def main():
@@ -26,7 +33,8 @@ def main():
     missed = False
     for name, c, channel, metric, starts, best in runs():
         gaps = {
-            method: best - pr.learn(c, channel, metric=metric, method=method, starts=starts, rng=1).rate
+            method: best
+            - pr.learn(c, channel, metric=metric, method=method, starts=starts, rng=1).rate
             for method in LIMITS
         }
         missed |= any(gaps[method] > limit for method, limit in LIMITS.items())

@@ -31,7 +31,9 @@ def learn_over_kernels(metric):
             for _ in range(2000):
                 batch()
     kernels = 4000 * sum(spent) / len(spent)
-    print(f"{metric}: learn {learning:.1f} s, its kernels {kernels:.1f} s: {learning / kernels:.2f} x")
+    print(
+        f"{metric}: learn {learning:.1f} s, its kernels {kernels:.1f} s: {learning / kernels:.2f} x"
+    )
 
 
 def main():
@@ -46,9 +48,13 @@ def main():
         })  # fmt: skip
         print(f"{metric}: an IM/DD batch costs {t['imdd'] / t['awgn']:.1f} x one of 8-PAM on AWGN")
         print(f"{metric}: ten times the samples take {t['long'] / t['short']:.1f} x the time")
-    code = "c, ch = pr.qam({}), pr.AWGN(30); pr.weighted_rate(c, ch, None, pr.draw_batch(c, ch, None, {}), metric='bmi')"
+    code = (
+        "c, ch = pr.qam({}), pr.AWGN(30)\n"
+        "pr.weighted_rate(c, ch, None, pr.draw_batch(c, ch, None, {}), metric='bmi')"
+    )
     short, long = (peak_megabytes(code.format(256, size)) for size in (2**20, 10 * 2**20))
-    print(f"ten times 2^20 samples: {long - short:.0f} MB more, of which the batch {9 * 24 * 2**20 / 1e6:.0f}")
+    batch = 9 * 2**20 * 24 / 1e6
+    print(f"ten times 2^20 samples: {long - short:.0f} MB more, of which the batch is {batch:.0f}")
     print(f"4096-QAM, 2^20 samples: {peak_megabytes(code.format(4096, 2**20)):.0f} MB")
 
 

@@ -30,8 +30,14 @@ def contenders(c, channel, p, batch, metric, grid):
     for name, (value, gradient) in (answers | {"twin": (twin.value, twin.gradient)}).items():
         tolerance = 2e-3 if "32" in name else 1e-10
         np.testing.assert_allclose(float(value), right.value, rtol=tolerance, err_msg=name)
-        np.testing.assert_allclose(np.asarray(gradient), right.gradient, rtol=tolerance, atol=tolerance, err_msg=name)
-    return {"ours": ours, "ours, one worker": partial(ours, workers=1), "ours, NumPy": partial(ours, backend="numpy")} | autodiff
+        np.testing.assert_allclose(
+            np.asarray(gradient), right.gradient, rtol=tolerance, atol=tolerance, err_msg=name
+        )
+    return {
+        "ours": ours,
+        "ours, one worker": partial(ours, workers=1),
+        "ours, NumPy": partial(ours, backend="numpy"),
+    } | autodiff
 
 
 def main():

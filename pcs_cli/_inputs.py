@@ -42,7 +42,7 @@ class OperatingPoint:
 
 
 def sweep(option: str, text: str) -> list[float]:
-    """18, or 5,10, or -5:30:1 with both ends; decimal arithmetic keeps 0.3 from 0.30000000000000004."""
+    """18, or 5,10, or -5:30:1 with both ends; in decimal arithmetic, so that 0.3 stays 0.3."""
     values: list[float] = []
     for item in text.split(","):
         try:
@@ -101,10 +101,8 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
     """It also writes the defaults that it chose, and the seed, into args."""
     channels = _channels(args)
     places = [place for place, _ in channels]
-    if hasattr(args, "seed"):
-        args.seed = secrets.randbelow(2**31) if args.seed is None else args.seed
-        if args.seed < 0:
-            raise ValueError(f"--seed is {args.seed}; pass a whole number of at least 0")
+    if args.seed is None and args.command not in ("rate", "capacity"):
+        args.seed = secrets.randbelow(2**31)
     if args.constellation is None:
         args.constellation = "256qam" if args.sigma1 is None else "8intensity"
     other_p = getattr(args, "probabilities", None)

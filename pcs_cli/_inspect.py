@@ -49,7 +49,7 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
     if args.received is None:
         rng = np.random.default_rng(args.seed)
         sent = coordinates(rng.choice(x, 6))
-        columns = getattr(point.channel, "noise_columns", sent.shape[1])
+        columns: Any = getattr(point.channel, "noise_columns", sent.shape[1])
         return point.channel.transmit(sent, rng.standard_normal((6, columns)))
     try:
         y = np.array(

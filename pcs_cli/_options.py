@@ -7,6 +7,13 @@ from typing import Any, NoReturn
 from pcs_cli import _console, _inspect, _oracle, _rates, _reproduce
 from pcs_cli._experiments import EXPERIMENTS
 
+
+def seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number of at least 0")
+    return int(text)
+
+
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--constellation": {
         "metavar": "NAME|FILE",
@@ -25,7 +32,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--batches": {"type": int, "default": 20, "metavar": "B", "help": "an epoch (default 20)"},
     "--batch-size": {"type": int, "default": 2**15, "metavar": "N", "help": "(default 32768)"},
     "--starts": {"type": int, "default": 1, "metavar": "K", "help": "(default %(default)s)"},
-    "--seed": {"type": int, "help": "(default: a fresh one, saved with the results)"},
+    "--seed": {"type": seed, "help": "(default: a fresh one, saved with the results)"},
     "--backend": {"choices": ["numba", "numpy"], "default": "numba"},
     "--workers": {"type": int, "metavar": "W", "help": "threads (default: one for each CPU)"},
     "--no-optimum": {"action": "store_true", "help": "leave out the best MB and the optimum"},
@@ -46,7 +53,7 @@ _FILES = "--out --plot"
 
 # What a script does when it is run with no arguments.
 _EXAMPLES = {
-    "": "learn --constellation 16qam --snr 8 --epochs 40 --batch-size 1024 --backend numpy --seed 1",
+    "": "learn --constellation 16qam --snr 8 --epochs 40 --batch-size 1024 --backend numpy",
     "capacity": "capacity --constellation 8pam --constraint peak --snr -5:30:5",
     "channel": "channel --constellation 8intensity --sigma1 0.1 --sigma2 0.2 --seed 1",
     "demap": "demap --constellation 16qam --snr 10 --seed 1",
@@ -76,14 +83,14 @@ def _parser() -> _Parser:
         f"{_LINK} --probabilities --demapper --metric --method --epochs --batches --batch-size "
         f"--starts --seed --backend --workers --no-optimum {_FILES}",
     )
-    add(_rates.rate, f"{_LINK} --probabilities --demapper {_FILES}")
+    add(_rates.rate, f"{_LINK} --probabilities --demapper --metric --seed {_FILES}")
     add(
         _rates.optimize,
         f"{_LINK} --demapper --metric --starts --seed {_FILES}",
         metric="bmi",
         starts=8,
     )
-    add(_rates.capacity, f"{_LINK} --tol {_FILES}")
+    add(_rates.capacity, f"{_LINK} --tol --metric --seed {_FILES}")
     add(_inspect.channel, f"{_LINK} --probabilities --samples --seed")
     add(_inspect.demap, f"{_LINK} --probabilities --demapper --received --seed")
     sub = add(

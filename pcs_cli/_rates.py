@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,8 @@ def _rates(point: OperatingPoint, p: Any) -> Row:
 
 def _tabulate(args: Namespace, solve: Callable[[OperatingPoint], Row]) -> None:
     """One line for each operating point; for a single one with few points, p as well."""
-    points, rows = _prepare(args), []
+    points = _prepare(args)
+    rows: list[Row] = []
     for point in points:
         result = solve(point)
         rows.append(point.place | result)
@@ -93,6 +95,10 @@ def _optimum(point: OperatingPoint, args: Namespace, starts: int = 8) -> pr.Opti
 
 def capacity(args: Namespace) -> None:
     """bounds on the capacity, by Blahut-Arimoto"""
+    if args.metric != "mi":
+        raise ValueError(
+            "--metric bmi is not concave, so Blahut-Arimoto does not apply; use optimize"
+        )
 
     def solve(point: OperatingPoint) -> Row:
         r = pr.capacity(point.constellation, point.channel, tol=args.tol)
@@ -109,7 +115,8 @@ def capacity(args: Namespace) -> None:
 
 def learn(args: Namespace) -> None:
     """learn p with Algorithm 1, and show it beside uniform, the best MB and the optimum"""
-    points, rows = _prepare(args), []
+    points = _prepare(args)
+    rows: list[Row] = []
     if len(points[0].constellation) > MOST_POINTS_FOR_OPTIMUM and not args.no_optimum:
         notice(
             "The optimum is slow for this many points and is left out; see the command optimize."
@@ -120,7 +127,7 @@ def learn(args: Namespace) -> None:
     for point in points:
         result = pr.learn(
             point.constellation, point.channel, p0=point.p, rng=args.seed, demapper=point.demapper,
-            callback=lambda epoch, _, at=point.label: progress.advance(1, f"{at}, epoch {epoch}"),  # type: ignore[misc]
+            callback=partial(_show_epoch, progress, point.label),
             **{name: getattr(args, name) for name in names},
         )  # fmt: skip
         progress.clear()
@@ -134,6 +141,10 @@ def learn(args: Namespace) -> None:
             args.metric,
         )
     _finish(args, points, rows, curve)
+
+
+def _show_epoch(progress: Progress, place: str, epoch: int, p: Any) -> None:
+    progress.advance(1, f"{place}, epoch {epoch}")
 
 
 def _report_learned(args: Namespace, point: OperatingPoint, p: Any) -> Row:
@@ -153,9 +164,8 @@ def _report_learned(args: Namespace, point: OperatingPoint, p: Any) -> Row:
     if args.json:
         say_json(row)
         return row
-    say(
-        f"{args.constellation}, {point.heading} {point.label}, {args.method}, seed {args.seed}; in bit"
-    )
+    place = f"{point.heading} {point.label}"
+    say(f"{args.constellation}, {place}, {args.method}, seed {args.seed}; in bit")
     say_row(["", "entropy", "MI", "BMI", f"{metric.upper()} gap" * ("optimum" in row)], 6)
     for name, rates in table.items():
         gap = (

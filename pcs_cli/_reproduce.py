@@ -30,8 +30,6 @@ def reproduce(args: Namespace) -> None:
         raise ValueError(
             f"there is no figure {min(unknown)!r}; choose from {', '.join(EXPERIMENTS)}"
         )
-    if args.seed < 0:
-        raise ValueError(f"--seed is {args.seed}; pass a whole number of at least 0")
     folder, effort = Path(args.out), Effort(args.quick, args.seed, args.workers)
     folder.mkdir(parents=True, exist_ok=True)
     journal = folder / "points.json"

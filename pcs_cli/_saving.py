@@ -84,7 +84,7 @@ def matlab(variables: dict[str, Any]) -> bytes:
 
 
 def csv(rows: Sequence[Row]) -> str:
-    lines = [rows[0].keys(), *(row.values() for row in rows)]
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
     return "".join(",".join(map(str, line)) + "\n" for line in lines)
 
 

@@ -109,7 +109,8 @@ def gaussian_integrals(
                 part = patch.mixture(p, inside, senders[rare[chosen]])
                 shift = part.mean - whole.mean
                 result.score[chosen] += patch.expect(part.log - whole.log, senders)
-                result.stretch += p[chosen] @ patch.expect(shift[0] ** 2 + shift[1] ** 2, senders)
+                square = patch.expect(shift[0] ** 2 + shift[1] ** 2, senders)
+                result.stretch += float(p[chosen] @ square)
                 if pull:
                     force[:, senders] += patch.expect(shift, senders)
         result.pull[members] = (p[members] * force[:dimensions]).T / link.sigma

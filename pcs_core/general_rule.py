@@ -49,6 +49,8 @@ def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], pull: bo
 
 def _scaled_exp(factor: FloatArray, exponent: FloatArray) -> FloatArray:
     """factor[n] exp(exponent[n, m]), where only the product need be in range."""
+    if not factor.any():
+        return np.zeros_like(exponent)
     total = log(factor)[:, None] + exponent
     if total.max(initial=0) > 700:
         raise ValueError("the gradient at a p of 0 exceeds 1e300; raise that p, or drop its point")

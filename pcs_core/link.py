@@ -43,7 +43,7 @@ class Link:
 
     @property
     def noise_columns(self) -> int:
-        return getattr(self.channel, "noise_columns", self.points.shape[1])
+        return getattr(self.channel, "noise_columns", len(self.points[0]))
 
     @property
     def uses_prior(self) -> bool:
@@ -59,7 +59,7 @@ class Link:
 
     @cached_property
     def law(self) -> str | None:
-        """ "awgn" or "imdd" for those channels with their matched demapper, and else None.
+        """The name "awgn" or "imdd" for those channels with their matched demapper, or None.
 
         It selects the fast paths. A subclass does not inherit it, as it may change the law.
         """

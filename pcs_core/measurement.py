@@ -22,11 +22,11 @@ def summarize(
     source: float, symbol_scores: FloatArray | None, bit_scores: FloatArray | None, bits: int
 ) -> Measurement:
     """source is the entropy in bit, the scores are in nats, and bits is K."""
-    mi = (None, None) if symbol_scores is None else _rate(source, symbol_scores)
+    mi, mi_error = (None, None) if symbol_scores is None else _rate(source, symbol_scores)
     if bit_scores is None:
-        return Measurement(source, *mi, None, None, None, None)
+        return Measurement(source, mi, mi_error, None, None, None, None)
     bmi, error = _rate(source, bit_scores)
-    return Measurement(source, *mi, bmi, error, 1 - (source - bmi) / bits, error / bits)
+    return Measurement(source, mi, mi_error, bmi, error, 1 - (source - bmi) / bits, error / bits)
 
 
 def llr_rates(bits: ArrayLike, llrs: ArrayLike, *, p: ArrayLike | None = None) -> Measurement:

@@ -21,7 +21,7 @@ def newton_steps(
     """Primal-dual interior-point iterates (p, d) from a p that is within about `gap` of the best.
 
     They solve d_m - lambda cost_m + slack_m = C with p_m slack_m -> 0, for sum p = 1 and
-    p . cost = 0. curvature(p) is H = -dd/dp. The barrier makes the singular H of a low SNR harmless.
+    p . cost = 0. curvature(p) is H = -dd/dp. The barrier tames the singular H of a low SNR.
     """
     size = len(p)
     if size > MAX_INPUTS:

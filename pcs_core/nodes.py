@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, blocks
+from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks
 from pcs_core.integrals import axis, groups, mesh
 from pcs_core.link import Link, likelihood, likelihood_gradients, transmit, transmit_jacobian
 
@@ -78,7 +78,8 @@ def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:
                 "its output_window; add noise, or narrow the window"
             )
         y = mesh([axis(a, b, step * width) for a, b in zip(start, end, strict=True)])
-        for rows in blocks(len(y), link.size):
+        # Blocks of several hundred rows keep the products of Newton's matrix efficient.
+        for rows in blocks(len(y), link.size, min(max(512 * link.size, BLOCK), 2**21)):
             yield Nodes(link, x, members, y[rows], (step * width) ** x.shape[1])
 
 

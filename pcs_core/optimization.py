@@ -93,7 +93,9 @@ def _starts(link: Link, count: int, rng: np.random.Generator) -> list[FloatArray
 
 def _ring_starts(link: Link) -> list[FloatArray]:
     """At low SNR the BMI has a maximum near each ring of equal energy; try them all, if few."""
-    _, ring = np.unique(np.round(link.energy / max(link.energy.max(), 1e-300), 12), return_inverse=True)
+    _, ring = np.unique(
+        np.round(link.energy / max(link.energy.max(), 1e-300), 12), return_inverse=True
+    )
     if link.metric == "mi" or not 0 < ring.max() < 16 or link.size > 64:
         return []
     return [softmax(-6.0 * (ring != k)) for k in range(ring.max() + 1)]

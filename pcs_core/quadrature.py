@@ -48,7 +48,8 @@ class Quadrature:
         if step in self._kept:
             yield from self._kept[step]
             return
-        kept, room = [], KEPT if self.keep else 0
+        kept: list[Nodes] = []
+        room = KEPT if self.keep else 0
         for nodes in trapezoid_nodes(self.link, scale * self.link.points, step):
             yield nodes
             room -= len(nodes.y) * self.link.size
@@ -74,9 +75,12 @@ class Quadrature:
         for step in STEPS[1:]:
             now = self.integrals(p, scale, step, pull)
             moved = np.abs(now.score - last.score)
-            changes.append(p @ moved + abs(now.stretch - last.stretch) / 10)
+            second_look = 0.0 if self.link.max_log else abs(now.stretch - last.stretch) / 10
+            changes.append(p @ moved + second_look)
             drift = (moved + np.abs(now.prior - last.prior)) / (1 + np.abs(now.score + now.prior))
-            settled = changes[-1] <= tolerance + now.rounding
+            settled = (
+                max(changes[-3:] if self.link.max_log else changes[-1:]) <= tolerance + now.rounding
+            )
             if settled and drift.max() <= 5 * tolerance + now.rounding:
                 break
             if now.work > BUDGET and (settled or step < (0.25 if self.link.max_log else 0.05)):

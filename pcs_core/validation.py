@@ -1,6 +1,7 @@
 """Argument checks and the stated limits. Every error names the argument and the cure."""
 
 from collections.abc import Sequence
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -138,8 +139,8 @@ def received_and_sent(y: Any, x: Any) -> tuple[FloatArray, FloatArray]:
 
 def symbol_indices(indices: Any) -> IntArray:
     """At least one sent symbol, counted from 0."""
-    if np.iterable(indices) and hasattr(indices, "__len__") and len(indices) > MAX_SAMPLES:
-        raise ValueError(f"indices has {len(indices):,} entries; the limit is 2^26 a batch")
+    if (length := length_hint(indices)) > MAX_SAMPLES:
+        raise ValueError(f"indices has {length:,} entries; the limit is 2^26 a batch")
     array = integers("indices", indices)
     if array.ndim != 1 or not len(array):
         raise ValueError(f"indices has shape {array.shape}; pass one symbol a sample, shape (N,)")

@@ -51,7 +51,7 @@ class Case:
     """One input for the code under test, in float64 and int64. The arrays are its own to keep.
 
     points: (M, D), before scaling. labels: (M, K) bits. p: (M,).
-    parameters: (M,); p itself, the weights p / q with q = bincount(indices) / N, or the logits ln p.
+    parameters: (M,); p itself, the weights p / q with q = bincount(indices) / N, or logits ln p.
     indices: (N,), shuffled. noise: standard normal, (N, D) for AWGN and (N, 2) for IM/DD.
     Either snr_db and constraint or sigma1 and sigma2 are set; the other two are None.
     """

@@ -27,7 +27,7 @@ CURES = {
     ),
     "uniform_normalization": "The power is normalised as if p were uniform. Use sum p |c|^2.",
     "prior_ignored": "The demapper leaves out the prior. Add ln p to the log-likelihoods.",
-    "weights_ignored": "The scores are averaged without weights. Multiply each by p / q of its symbol.",
+    "weights_ignored": "The scores are averaged unweighted. Weight each by its p / q.",
     "llr_sign": "The LLRs are read the wrong way round. With ln P(0) / P(1), positive means bit 0.",
     "max_log": "The demapper takes the largest term where it should sum. Use logsumexp.",
 }

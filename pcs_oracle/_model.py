@@ -26,11 +26,13 @@ class Parts:
 
 
 def _samples(trial: Trial) -> tuple[Array, Array, Array]:
-    """Indices, noise, and each sample's share of its symbol. Gauss-Hermite stands in for no batch."""
+    """Indices, noise, and each sample's share of its symbol. Without a batch, Gauss-Hermite."""
     if trial.batch is not None:
         sent = trial.batch.indices
         return sent, trial.batch.noise, 1 / np.bincount(sent)[sent]
-    columns = getattr(trial.channel, "noise_columns", coordinates(trial.constellation).shape[1])
+    columns: Any = getattr(
+        trial.channel, "noise_columns", coordinates(trial.constellation).shape[1]
+    )
     z, share = roots_hermitenorm(24)
     picks = np.indices((len(trial.p),) + (24,) * columns).reshape(columns + 1, -1)
     return picks[0], z[picks[1:].T], (share / share.sum())[picks[1:]].prod(axis=0)

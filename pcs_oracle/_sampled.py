@@ -35,7 +35,8 @@ def check_sampled(
     outcomes: list[tuple[Trial, Answer | str]] = []
     repeats = False
     for case in cases:
-        trial, rows = trial_of(case, chosen, exact=True), []
+        trial = trial_of(case, chosen, exact=True)
+        rows: list[list[float]] = []
         while len(rows) < calls and isinstance(answer := ask(function, case, trial), Answer):
             rows.append([answer.value, *trial.along_simplex(answer.gradient)])
         if isinstance(answer, str):

@@ -144,7 +144,7 @@ def make_trial(
         parts = [result.gradient, np.log2(np.where(p > 0, p, 1))]
     else:
         parts = list(vars(result.terms).values())
-    magnitude = 1 + sum(np.abs(np.where(np.isfinite(part), part, 0)) for part in parts)
+    magnitude = 1 + np.abs(np.where(np.isfinite(parts), parts, 0)).sum(axis=0)
     if settings.method == "aref":
         magnitude += q / np.where(p > 0, p, 1)
     by_points = result.points_gradient

@@ -38,7 +38,7 @@ CONVENTIONS = {
 
 
 def vectors(**settings: Any) -> dict[str, Any]:
-    """The cases of `check` for these settings, with expected answers, as plain lists and numbers."""
+    """The cases of `check` for these settings, with expected answers, as lists and numbers."""
     chosen, cases = Settings(**settings), []
     for case in fixed_cases(chosen):
         trial = trial_of(case, chosen)
@@ -120,7 +120,7 @@ def _validate(document: Any) -> tuple[Settings, dict[str, Any]]:
     for answer in answers:
         if named.setdefault(str(answer["name"]), answer) is not answer:
             raise ValueError(f"the case {answer['name']} is answered twice")
-    whole = {
+    whole: Any = {
         k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in settings.items()
     }
     return Settings(**whole), named

@@ -32,7 +32,9 @@ def torch_imdd(y, x, sigma1, sigma2):
     return torch.logsumexp(-(e**2 + z**2) / 2, 2) + math.log(0.025 / (2 * math.pi * sigma2))
 
 
-def torch_answer(case, parameter="probabilities", method="weighted", mistakes=(), dtype=None, demapper=None):
+def torch_answer(
+    case, parameter="probabilities", method="weighted", mistakes=(), dtype=None, demapper=None
+):
     """Value, gradient and points' gradient by PyTorch, with mistakes made as a user makes them."""
     import torch
 
@@ -54,8 +56,13 @@ def torch_answer(case, parameter="probabilities", method="weighted", mistakes=()
         "peak": energy.amax(),
     }.get(case.constraint, tensor(1.0))
     x = c / unless("missing_normalization_term", power).sqrt()
-    factors = {"noise_variance": (2, 2), "noise_halved": (0.5, 0.5), "demapper_doubled": (1, 2),
-               "demapper_halved": (1, 0.5), "two_percent": (1.02, 1.02)}  # fmt: skip
+    factors = {
+        "noise_variance": (2, 2),
+        "noise_halved": (0.5, 0.5),
+        "demapper_doubled": (1, 2),
+        "demapper_halved": (1, 0.5),
+        "two_percent": (1.02, 1.02),
+    }
     true, assumed = next((factors[m] for m in mistakes if m in factors), (1, 1))
     if case.snr_db is None:
         y = (x[sent] + case.sigma1 * true**0.5 * z[:, :1]) ** 2 + case.sigma2 * true**0.5 * z[:, 1:]
@@ -85,5 +92,7 @@ def torch_answer(case, parameter="probabilities", method="weighted", mistakes=()
         value = value + g.mean() + (sampled - p.detach()) @ mean
     else:
         value = value + (g if "weights_ignored" in mistakes else sampled[sent] / q[sent] * g).mean()
-    value = value / (1 if "nats" in mistakes else math.log(2)) * (-1 if "negated" in mistakes else 1)
+    value = (
+        value / (1 if "nats" in mistakes else math.log(2)) * (-1 if "negated" in mistakes else 1)
+    )
     return value.detach(), *torch.autograd.grad(value, [theta, c], materialize_grads=True)

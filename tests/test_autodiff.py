@@ -23,7 +23,9 @@ def assert_same(answer, inputs, method, **options):
     for backend in ("numba", "numpy"):
         for points in (False, True):
             r = ESTIMATORS[method](*inputs, backend=backend, points_gradient=points, **options)
-            for found, right in zip([r.value, r.gradient, r.points_gradient][: 2 + points], answer, strict=False):
+            for found, right in zip(
+                [r.value, r.gradient, r.points_gradient][: 2 + points], answer, strict=False
+            ):
                 close(found, np.asarray(right), 1e-10, 1e-12)
 
 
@@ -59,12 +61,24 @@ class Blind(pr.AWGN):
 AWGN, IMDD = {"snr_db": 8, "constraint": "average"}, {"sigma1": 0.2, "sigma2": 0.4}
 MISMATCHED = {
     "imdd": (IMDD, lambda ch: None, {}),
-    "variance": (AWGN, lambda ch: pr.GaussianDemapper(ch, 0.6), {"demapper": gaussian(lambda x: x, lambda x: 0 * x + 0.3)}),
+    "variance": (
+        AWGN,
+        lambda ch: pr.GaussianDemapper(ch, 0.6),
+        {"demapper": gaussian(lambda x: x, lambda x: 0 * x + 0.3)},
+    ),
     "no prior": (AWGN, lambda ch: Blind(8), {"mistakes": ["prior_ignored"]}),
     "max-log": (AWGN, pr.MaxLogDemapper, {"mistakes": ["max_log"]}),
     "imdd max-log": (IMDD, pr.MaxLogDemapper, {"mistakes": ["max_log"]}),
-    "imdd variance": (IMDD, lambda ch: pr.GaussianDemapper(ch, 0.5), {"demapper": gaussian(lambda x: x**2 + 0.04, lambda x: 0 * x + 0.5)}),
-    "imdd moments": (IMDD, pr.GaussianDemapper, {"demapper": gaussian(lambda x: x**2 + 0.04, lambda x: 0.16 * x**2 + 0.1632)}),
+    "imdd variance": (
+        IMDD,
+        lambda ch: pr.GaussianDemapper(ch, 0.5),
+        {"demapper": gaussian(lambda x: x**2 + 0.04, lambda x: 0 * x + 0.5)},
+    ),
+    "imdd moments": (
+        IMDD,
+        pr.GaussianDemapper,
+        {"demapper": gaussian(lambda x: x**2 + 0.04, lambda x: 0.16 * x**2 + 0.1632)},
+    ),
 }
 
 
@@ -75,7 +89,9 @@ def test_every_demapper_agrees_with_pytorch(name, metric, method):
     pytest.importorskip("torch")
     channel, demapper, in_torch = MISMATCHED[name]
     in_torch = {} if "max-log" in name and metric == "mi" else in_torch
-    case, inputs = random_case(1, metric, pr.intensity_pam(8) if channel is IMDD else None, **channel)
+    case, inputs = random_case(
+        1, metric, pr.intensity_pam(8) if channel is IMDD else None, **channel
+    )
     answer = torch_answer(case, method=method, **in_torch)
     assert_same(answer, inputs, method, metric=metric, demapper=demapper(inputs[1]))
 

@@ -24,7 +24,9 @@ def assert_brackets(r, right, slack=1e-14):
 def test_closed_forms(e):
     assert_brackets(pr.discrete_capacity([[1 - e, e], [e, 1 - e]]), 1 - h(e))
     assert_brackets(pr.discrete_capacity([[1 - e, e, 0], [0, e, 1 - e]]), 1 - e)
-    assert_brackets(pr.discrete_capacity([[1, 0], [e, 1 - e]]), np.log2(1 + (1 - e) * e ** (e / (1 - e))))
+    assert_brackets(
+        pr.discrete_capacity([[1, 0], [e, 1 - e]]), np.log2(1 + (1 - e) * e ** (e / (1 - e)))
+    )
 
 
 @pytest.mark.parametrize("budget", [0, 1e-9, 0.2, 0.5, 0.8, 5])
@@ -58,7 +60,9 @@ def test_bounds_that_do_not_meet_are_returned_with_a_warning():
 
 def test_reference_capacities():
     for row in REFERENCE["pam8_peak"]:
-        assert_brackets(pr.capacity(pr.pam(8), pr.AWGN(row["snr_db"], "peak")), row["capacity"], 1e-10)
+        assert_brackets(
+            pr.capacity(pr.pam(8), pr.AWGN(row["snr_db"], "peak")), row["capacity"], 1e-10
+        )
     for row in REFERENCE["intensity_pam8"]:
         r = pr.capacity(pr.intensity_pam(8), pr.IMDD(row["sigma1"], row["sigma2"]))
         assert_brackets(r, row["capacity"], 2e-10)
@@ -80,7 +84,11 @@ def test_reference_optima_of_256qam(row):
     for metric in ("mi", "bmi"):
         mb = pr.best_maxwell_boltzmann(c, channel, metric=metric)
         close(mb.rate, row[metric]["maxwell_boltzmann"], 1e-9)
-        close(mb.p, np.exp(-mb.nu * np.abs(c.points) ** 2) / np.exp(-mb.nu * np.abs(c.points) ** 2).sum(), 1e-14)
+        close(
+            mb.p,
+            np.exp(-mb.nu * np.abs(c.points) ** 2) / np.exp(-mb.nu * np.abs(c.points) ** 2).sum(),
+            1e-14,
+        )
     best = pr.optimize(c, channel, metric="bmi", starts=3, rng=1)
     assert best.rate >= row["bmi"]["best_found"] - 1e-9 and best.residual < 1e-6
     close(pr.exact_rate(c, channel, best.p, metric="bmi").value, best.rate, 1e-10)
@@ -94,11 +102,17 @@ def test_reference_bmi_optima_on_imdd(row):
 
 @pytest.mark.parametrize(
     "link",
-    [(pr.qam(64), pr.AWGN(14)), (pr.qam(16), pr.AWGN(-6, "none")), (pr.qam(16), pr.AWGN(10, "peak")),
-     (scattered(np.random.default_rng(1), 6, 2), pr.AWGN(6)), (pr.psk(8), pr.AWGN(5)),
-     (pr.Constellation([0, 1, 2]), pr.AWGN(-5)), (pr.intensity_pam(8), pr.IMDD(0.15, 0.5))],
+    [
+        (pr.qam(64), pr.AWGN(14)),
+        (pr.qam(16), pr.AWGN(-6, "none")),
+        (pr.qam(16), pr.AWGN(10, "peak")),
+        (scattered(np.random.default_rng(1), 6, 2), pr.AWGN(6)),
+        (pr.psk(8), pr.AWGN(5)),
+        (pr.Constellation([0, 1, 2]), pr.AWGN(-5)),
+        (pr.intensity_pam(8), pr.IMDD(0.15, 0.5)),
+    ],
     ids=repr,
-)  # fmt: skip
+)
 def test_climbing_alone_reaches_the_capacity(link):
     """`optimize` may borrow the capacity's p, so this also climbs without it."""
     r, inner = pr.capacity(*link), make_link(*link, "mi")
@@ -111,7 +125,10 @@ def test_climbing_alone_reaches_the_capacity(link):
 @pytest.mark.parametrize("link", [(pr.pam(16), pr.AWGN(1)), (pr.pam(8), pr.AWGN(8, "peak"))])
 def test_no_nu_beats_the_best_maxwell_boltzmann(link, metric):
     nus = np.geomspace(1e-3, 3, 60)
-    scan = [pr.exact_rate(*link, pr.maxwell_boltzmann(link[0], nu), metric=metric).value for nu in [*nus, *-nus]]
+    scan = [
+        pr.exact_rate(*link, pr.maxwell_boltzmann(link[0], nu), metric=metric).value
+        for nu in [*nus, *-nus]
+    ]
     assert pr.best_maxwell_boltzmann(*link, metric=metric).rate >= max(scan) - 1e-12
 
 
@@ -127,4 +144,11 @@ def test_optimize_serves_a_mismatched_demapper():
 def test_points_that_cannot_be_told_apart_have_no_capacity(points):
     c = pr.Constellation(points, range(len(points)))
     assert_brackets(pr.capacity(c, pr.AWGN(10)), 0)
-    close([pr.optimize(c, pr.AWGN(10), metric="mi").rate, pr.best_maxwell_boltzmann(c, pr.AWGN(10)).rate], 0, 1e-13)
+    close(
+        [
+            pr.optimize(c, pr.AWGN(10), metric="mi").rate,
+            pr.best_maxwell_boltzmann(c, pr.AWGN(10)).rate,
+        ],
+        0,
+        1e-13,
+    )

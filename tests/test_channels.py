@@ -47,7 +47,11 @@ def mpmath_integrals(y, x, sigma1, sigma2):
         cuts |= {u + k * width for k in (-40, -12, -4, 0, 4, 12, 40)}
     peak = max(map(exponent, cuts))
     mass, in_x, in_y = (
-        mpmath.quad(lambda u, f=f: f(u) * mpmath.exp(exponent(u) - peak), sorted(cuts), method="gauss-legendre")
+        mpmath.quad(
+            lambda u, f=f: f(u) * mpmath.exp(exponent(u) - peak),
+            sorted(cuts),
+            method="gauss-legendre",
+        )
         for f in (lambda u: 1, lambda u: (u - x) / v1, lambda u: (u**2 - y) / v2)
     )
     l = peak + mpmath.log(mass / (2 * mpmath.pi * mpmath.sqrt(v1 * v2)))
@@ -77,10 +81,18 @@ def test_an_own_channel_goes_through_learn_and_capacity():
 
 def test_an_own_channel_has_the_rate_of_its_closed_form_limit_and_true_gradients():
     close(pr.exact_rate(pr.pam(2), own_channel.GrowingNoise(0.25, 0.75)).value, 0.4859441541, 1e-10)
-    link, p, way = (pr.pam(4), own_channel.GrowingNoise(0.05, 0.1)), np.arange(1, 5) / 10, np.eye(4)[0]
+    link, p, way = (
+        (pr.pam(4), own_channel.GrowingNoise(0.05, 0.1)),
+        np.arange(1, 5) / 10,
+        np.eye(4)[0],
+    )
     batch = pr.draw_batch(*link, p, 100, rng=1)
     for rate in (lambda p: pr.exact_rate(*link, p), lambda p: pr.weighted_rate(*link, p, batch)):
-        close((rate(p + 1e-6 * way).value - rate(p - 1e-6 * way).value) / 2e-6, rate(p).gradient[0], 1e-8)
+        close(
+            (rate(p + 1e-6 * way).value - rate(p - 1e-6 * way).value) / 2e-6,
+            rate(p).gradient[0],
+            1e-8,
+        )
 
 
 def test_a_subclass_does_not_get_its_parent_s_kernel():

@@ -32,7 +32,11 @@ def run(capsys, tmp_path, monkeypatch):
 
 def test_a_sweep_may_start_with_a_minus_and_includes_its_ends(run):
     rows = run("capacity --constellation 8pam --constraint peak --snr -5:30:5 --json")
-    close([[row["snr_db"], row["lower"]] for row in rows], [list(row.values()) for row in REFERENCE["pam8_peak"]], 1e-9)
+    close(
+        [[row["snr_db"], row["lower"]] for row in rows],
+        [list(row.values()) for row in REFERENCE["pam8_peak"]],
+        1e-9,
+    )
     rows = run("rate --constellation 2pam --snr -.1,0:0.3:0.1,2:1:-1 --json")
     assert [row["snr_db"] for row in rows] == [-0.1, 0, 0.1, 0.2, 0.3, 2, 1]
 
@@ -48,7 +52,15 @@ def test_three_files_give_the_listed_rates(run):
 def test_learn_shows_its_progress_and_its_rivals(run):
     out, err = run(f"learn --snr 18 {SMALL}")
     assert "epoch 1" in err
-    for text in ("uniform", "5.640064", "learned", "5.971907", "5.972209", "Shannon limit", "6.002156"):
+    for text in (
+        "uniform",
+        "5.640064",
+        "learned",
+        "5.971907",
+        "5.972209",
+        "Shannon limit",
+        "6.002156",
+    ):
         assert text in out
 
 
@@ -57,7 +69,9 @@ def test_imdd_goes_through_every_command(run):
     close(run(f"rate {link}")[0]["bmi"], right["uniform_bmi"], 1e-9)
     close(run(f"capacity {link}")[0]["upper"], right["capacity"], 1e-9)
     close(run(f"optimize {link}")[0]["bmi"], right["best_found_bmi"], 1e-9)
-    close(run(f"learn {link} --metric bmi --seed 1 {SMALL}")[0]["bmi"], right["best_found_bmi"], 0.01)
+    close(
+        run(f"learn {link} --metric bmi --seed 1 {SMALL}")[0]["bmi"], right["best_found_bmi"], 0.01
+    )
     close(run(f"channel {link} --seed 1")[0]["sample_mean"], np.arange(8)[:, None] + 0.1225, 0.03)
     assert np.less(run(f"demap {link} --received -1 --demapper max-log")[0]["llrs"], 0).sum() == 0
 
@@ -68,7 +82,14 @@ def test_demap_takes_complex_values(run):
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "mat"])
-@pytest.mark.parametrize("link", ["--constellation 8pam --snr 3,9", "--constellation 2psk --snr 0", "--sigma1 0.1 --sigma2 0.3,0.6"])
+@pytest.mark.parametrize(
+    "link",
+    [
+        "--constellation 8pam --snr 3,9",
+        "--constellation 2psk --snr 0",
+        "--sigma1 0.1 --sigma2 0.3,0.6",
+    ],
+)
 def test_results_read_back_to_the_same_rates(link, suffix, run, tmp_path):
     rows = run(f"learn {link} {SMALL} --no-optimum --json --out a.{suffix}")
     again = run(f"rate {link} --constellation a.{suffix} --json")
@@ -90,25 +111,47 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
 
 @pytest.mark.parametrize(
     ("line", "cause"),
-    [("rate --snr abc", "--snr"), ("rate --snr nan", "--snr"), ("rate --snr 301", "snr_db"),
-     ("rate --snr 0:1:0", "--snr"), ("rate --snr 0:5:30", "FROM:TO:STEP"), ("rate --snr 0:10:1e-12", "10,000"),
-     ("rate --sigma1 0:1:0.01 --sigma2 1:2:0.01", "10,000"), ("rate --sigma1 0.1", "--sigma2"),
-     ("rate --sigma1 -1 --sigma2 1", "sigma1"), ("rate --sigma1 1 --sigma2 1 --snr 3", "AWGN"),
-     ("rate --sigma1 1 --sigma2 1 --constellation 4qam", "complex"), ("rate --constellation 12qam", "power of 2"),
-     ("rate --constellation qam", "256qam"), ("rate --probabilities {files}/split_probabilities.txt", "256 points"),
-     ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "batch_size"), ("learn --seed -1", "--seed"),
-     ("learn --out missing/a.json", "folder"), ("learn --out a.xls", ".json"), ("learn --plot a.doc", ".png"),
-     ("learn --snr 0:99:0.01 --out a.csv", "64 MB"), ("rate --constellation a.csv --out a.csv", "overwrite"),
-     ("learn --metric gmi", "--metric"), ("lern", "lern"), ("demap --received x", "--received"),
-     ("reproduce nothing --out a", "nothing"), ("check missing.json", "missing.json")],
-)  # fmt: skip
+    [
+        ("rate --snr abc", "--snr"),
+        ("rate --snr nan", "--snr"),
+        ("rate --snr 301", "snr_db"),
+        ("rate --snr 0:1:0", "--snr"),
+        ("rate --snr 0:5:30", "FROM:TO:STEP"),
+        ("rate --snr 0:10:1e-12", "10,000"),
+        ("rate --sigma1 0:1:0.01 --sigma2 1:2:0.01", "10,000"),
+        ("rate --sigma1 0.1", "--sigma2"),
+        ("rate --sigma1 -1 --sigma2 1", "sigma1"),
+        ("rate --sigma1 1 --sigma2 1 --snr 3", "AWGN"),
+        ("rate --sigma1 1 --sigma2 1 --constellation 4qam", "complex"),
+        ("rate --constellation 12qam", "power of 2"),
+        ("rate --constellation qam", "256qam"),
+        ("rate --probabilities {files}/split_probabilities.txt", "256 points"),
+        ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "batch_size"),
+        ("learn --seed -1", "--seed"),
+        ("learn --out missing/a.json", "folder"),
+        ("learn --out a.xls", ".json"),
+        ("learn --plot a.doc", ".png"),
+        ("learn --snr 0:99:0.01 --out a.csv", "64 MB"),
+        ("rate --constellation a.csv --out a.csv", "overwrite"),
+        ("learn --metric gmi", "--metric"),
+        ("lern", "lern"),
+        ("demap --received x", "--received"),
+        ("reproduce nothing --out a", "nothing"),
+        ("check missing.json", "missing.json"),
+    ],
+)
 def test_bad_input_gives_one_line_and_status_2(line, cause, run):
     out, err = run(line, 2)
     assert not out and err.count("\n") == 1 and cause in err
 
 
 @pytest.mark.parametrize(
-    "line", [f"learn --constellation 16qam {SMALL}", "optimize --constellation 4pam --snr 0,5", "capacity --sigma1 0.1,0.2 --sigma2 0.5,1"]
+    "line",
+    [
+        f"learn --constellation 16qam {SMALL}",
+        "optimize --constellation 4pam --snr 0,5",
+        "capacity --sigma1 0.1,0.2 --sigma2 0.5,1",
+    ],
 )
 def test_plots_are_drawn(line, run, tmp_path):
     pytest.importorskip("matplotlib")
@@ -118,7 +161,12 @@ def test_plots_are_drawn(line, run, tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "text"),
-    [("pcs_ref.py", "Shannon"), ("channels.py", "variance"), ("demappers.py", "LLR"), ("blahut_arimoto.py", "0.485944154")],
+    [
+        ("pcs_ref.py", "Shannon"),
+        ("channels.py", "variance"),
+        ("demappers.py", "LLR"),
+        ("blahut_arimoto.py", "0.485944154"),
+    ],
 )
 def test_each_script_shows_something_without_arguments(script, text, tmp_path):
     done = python(ROOT / script, cwd=tmp_path, PYTHONPATH="")
@@ -161,6 +209,10 @@ def test_reproduce_resumes_and_writes_tables_without_matplotlib(run, tmp_path, m
     assert "pip install matplotlib" in run("reproduce peak --quick --out a")[1]
     assert calls == [-5, 0, 5, 5, 10, 15, 20, 25, 30] and not list(tmp_path.glob("a/*.png"))
     rows = list(csv.DictReader((tmp_path / "a/peak.csv").read_text().splitlines()))
-    close([float(row["capacity"]) for row in rows], [row["capacity"] for row in REFERENCE["pam8_peak"]], 1e-9)
+    close(
+        [float(row["capacity"]) for row in rows],
+        [row["capacity"] for row in REFERENCE["pam8_peak"]],
+        1e-9,
+    )
     run("reproduce peak --quick --out a --seed 2")
     assert len(calls) == 17

@@ -19,7 +19,9 @@ def test_a_bit_that_p_fixes_has_an_infinite_llr():
 
 def test_the_prior_survives_huge_likelihoods():
     c = pr.Constellation([1, 1, -1])
-    close(np.exp(pr.log_posteriors(c, pr.AWGN(300), [0.1, 0.3, 0.6], [0.5])), [[0.25, 0.75, 0]], 1e-15)
+    close(
+        np.exp(pr.log_posteriors(c, pr.AWGN(300), [0.1, 0.3, 0.6], [0.5])), [[0.25, 0.75, 0]], 1e-15
+    )
 
 
 def measurement(seed, size):
@@ -31,10 +33,18 @@ def measurement(seed, size):
 
 
 def test_measured_rates_meet_the_reference_within_their_standard_error():
-    runs = [pr.measured_rates(pr.qam(16), pr.AWGN(10), *measurement(seed, 500)) for seed in range(300)]
+    runs = [
+        pr.measured_rates(pr.qam(16), pr.AWGN(10), *measurement(seed, 500)) for seed in range(300)
+    ]
     source = 2 * -(0.2 * np.log2(0.1) + 0.8 * np.log2(0.4))
-    for name, right in (("mi", 3.1443666738), ("bmi", 3.1443665615), ("ngmi", 1 - (source - 3.1443665615) / 4)):
-        values, errors = np.array([[getattr(r, name), getattr(r, f"{name}_standard_error")] for r in runs]).T
+    for name, right in (
+        ("mi", 3.1443666738),
+        ("bmi", 3.1443665615),
+        ("ngmi", 1 - (source - 3.1443665615) / 4),
+    ):
+        values, errors = np.array(
+            [[getattr(r, name), getattr(r, f"{name}_standard_error")] for r in runs]
+        ).T
         assert abs(values.mean() - right) < 4 * errors.mean() / 300**0.5
         assert errors.mean() == pytest.approx(values.std(), rel=0.15)
 

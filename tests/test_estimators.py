@@ -5,8 +5,17 @@ import pickle
 import numpy as np
 import pytest
 from support import (
-    BATCHES, ESTIMATORS, TERMS, both_backends, both_methods, both_metrics, close, scattered,
-    shuffled_batch, skewed, unpack,
+    BATCHES,
+    ESTIMATORS,
+    TERMS,
+    both_backends,
+    both_methods,
+    both_metrics,
+    close,
+    scattered,
+    shuffled_batch,
+    skewed,
+    unpack,
 )
 
 import pcs_ref as pr
@@ -22,7 +31,11 @@ def test_worked_batches_match(case, points, method, backend):
     r = ESTIMATORS[method](*unpack(case), batch, **options)
     close(r.value, right["value"], 1e-11)
     close(r.gradient, right["gradient"], 1e-11)
-    close(r.weight_gradient, np.bincount(batch.indices) / len(batch.indices) * right["gradient"], 1e-11)
+    close(
+        r.weight_gradient,
+        np.bincount(batch.indices) / len(batch.indices) * right["gradient"],
+        1e-11,
+    )
     for term in TERMS:
         close(getattr(r.terms, term), right["terms"][term], 1e-11)
     if points:
@@ -41,11 +54,16 @@ def test_methods_agree_where_p_is_q(metric, backend):
 
 @both_metrics
 @both_methods
-@pytest.mark.parametrize("link", [(pr.qam(16), pr.AWGN(7)), (pr.intensity_pam(4), pr.IMDD(0.2, 0.4))])
+@pytest.mark.parametrize(
+    "link", [(pr.qam(16), pr.AWGN(7)), (pr.intensity_pam(4), pr.IMDD(0.2, 0.4))]
+)
 def test_mean_over_batches_is_exact_and_standard_error_is_their_spread(link, method, metric):
     rng = np.random.default_rng(1)
     p = pr.quantize(skewed(rng, len(link[0]), 2), 128) / 128
-    batches = (pr.draw_batch(*link, p, 512, rng=rng, method="uniform" if method == "weighted" else method) for _ in range(600))
+    batches = (
+        pr.draw_batch(*link, p, 512, rng=rng, method="uniform" if method == "weighted" else method)
+        for _ in range(600)
+    )
     runs = [ESTIMATORS[method](*link, p, batch, metric=metric) for batch in batches]
     samples = np.array([[r.value, *r.gradient] for r in runs])
     exact = pr.exact_rate(*link, p, metric=metric)
@@ -73,7 +91,9 @@ def test_standard_error_counts_only_variance_within_a_symbol(backend):
 def test_high_snr_gives_the_entropy_and_its_gradient(snr_db, metric, method, backend):
     c, channel, p = pr.qam(16), pr.AWGN(snr_db), skewed(np.random.default_rng(2), 16)
     batch = pr.draw_batch(c, channel, p, 300, rng=1)
-    r = ESTIMATORS[method](c, channel, p, batch, metric=metric, backend=backend, points_gradient=True)
+    r = ESTIMATORS[method](
+        c, channel, p, batch, metric=metric, backend=backend, points_gradient=True
+    )
     close(r.value, -p @ np.log2(p), 1e-14)
     close(r.gradient, -np.log2(p * np.e), 1e-12)
     close(r.points_gradient, 0, 1e-14)
@@ -81,7 +101,9 @@ def test_high_snr_gives_the_entropy_and_its_gradient(snr_db, metric, method, bac
 
 @both_backends
 @both_metrics
-@pytest.mark.parametrize("p", [[0, 0.5, 0.5, 0], [0.3, 0.3, 0.4, 0], [1, 0, 0, 0], [0.6, 0.4, 0, 0]])
+@pytest.mark.parametrize(
+    "p", [[0, 0.5, 0.5, 0], [0.3, 0.3, 0.4, 0], [1, 0, 0, 0], [0.6, 0.4, 0, 0]]
+)
 @pytest.mark.parametrize("max_log", [False, True])
 def test_zero_probability_gives_the_limit_from_above(max_log, p, metric, backend):
     c, channel, p = pr.pam(4), pr.AWGN(3), np.array(p, dtype=float)
@@ -89,7 +111,9 @@ def test_zero_probability_gives_the_limit_from_above(max_log, p, metric, backend
     options = {"metric": metric, "demapper": pr.MaxLogDemapper(channel) if max_log else None}
     for rate in (
         lambda p: pr.weighted_rate(c, channel, p, batch, backend=backend, **options),
-        lambda p: pr.exact_rate(c, channel, p, rule="gauss-hermite", **options | {"demapper": None}),
+        lambda p: pr.exact_rate(
+            c, channel, p, rule="gauss-hermite", **options | {"demapper": None}
+        ),
         lambda p: pr.exact_rate(c, channel, p, metric=metric),
     ):
         r = rate(p)
@@ -105,7 +129,9 @@ def test_zero_probability_gives_the_limit_from_above(max_log, p, metric, backend
 @both_metrics
 def test_gradient_addition_takes_absent_and_impossible_symbols(metric, backend):
     c, channel, p = pr.pam(4), pr.AWGN(3), [0, 0.5, 0.499, 0.001]
-    r = pr.aref_rate(c, channel, p, pr.Batch([1, 2, 0, 2], [0.1, -0.3, 1, 2]), metric=metric, backend=backend)
+    r = pr.aref_rate(
+        c, channel, p, pr.Batch([1, 2, 0, 2], [0.1, -0.3, 1, 2]), metric=metric, backend=backend
+    )
     assert np.isfinite(r.value) and not np.isnan([r.gradient, r.weight_gradient]).any()
     assert r.terms.sampling[3] == r.weight_gradient[3] == 0
 
@@ -125,7 +151,12 @@ def test_inputs_are_array_like_and_never_changed():
     copies = p.copy(), indices.copy(), noise.copy()
     batch = pr.Batch(indices, noise)
     r = pr.weighted_rate(c, pr.AWGN(3), p, batch)
-    assert r.value == pr.weighted_rate(c, pr.AWGN(3), p.tolist(), pr.Batch(indices.tolist(), noise.tolist())).value
+    assert (
+        r.value
+        == pr.weighted_rate(
+            c, pr.AWGN(3), p.tolist(), pr.Batch(indices.tolist(), noise.tolist())
+        ).value
+    )
     for array, copy in zip((p, indices, noise), copies, strict=True):
         assert array.flags.writeable and np.array_equal(array, copy)
     indices[:] = 99

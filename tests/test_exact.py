@@ -31,7 +31,10 @@ def test_worked_gradients(case, general):
 def test_published_rates():
     table = np.loadtxt(shared("data/published_pam8_peak.csv"), delimiter=",", skiprows=1)
     for snr_db, _, mi, bmi, *p in table:
-        rates = [pr.exact_rate(pr.pam(8), pr.AWGN(snr_db, "peak"), p, metric=m).value for m in ("mi", "bmi")]
+        rates = [
+            pr.exact_rate(pr.pam(8), pr.AWGN(snr_db, "peak"), p, metric=m).value
+            for m in ("mi", "bmi")
+        ]
         close(rates, [mi, bmi], 3e-5)
 
 
@@ -40,7 +43,8 @@ def test_binary_input_agrees_with_mpmath(snr_db):
     snr = mpmath.mpf(10) ** (mpmath.mpf(snr_db) / 10)
     edge = -mpmath.sqrt(snr)
     loss = mpmath.quad(
-        lambda z: mpmath.npdf(z) * mpmath.log1p(mpmath.exp(2 * edge * (z - edge))), [-40, edge - 1, edge, 0, 5, 40]
+        lambda z: mpmath.npdf(z) * mpmath.log1p(mpmath.exp(2 * edge * (z - edge))),
+        [-40, edge - 1, edge, 0, 5, 40],
     )
     for c, copies in ((pr.pam(2), 1), (pr.qam(4), 2)):
         r = pr.exact_rate(c, pr.AWGN(snr_db))
@@ -48,17 +52,23 @@ def test_binary_input_agrees_with_mpmath(snr_db):
 
 
 @both_metrics
-@pytest.mark.parametrize(("dimensions", "cases", "top", "step"), [(1, 120, 38, 0.02), (2, 10, 16, 0.07)])
+@pytest.mark.parametrize(
+    ("dimensions", "cases", "top", "step"), [(1, 120, 38, 0.02), (2, 10, 16, 0.07)]
+)
 def test_the_true_error_is_below_the_stated_one(dimensions, cases, top, step, metric):
     rng = np.random.default_rng(dimensions)
     for _ in range(cases):
         size, snr_db = int(rng.integers(2, 9)), rng.uniform(-40 if rng.random() < 0.2 else 0, top)
         c, p = scattered(rng, size, dimensions), skewed(rng, size, rng.choice([1, 8, 60]))
         sigma = (10 ** (-snr_db / 10) / dimensions) ** 0.5
-        truth = fine_grid_rate(c.points.view(float).reshape(size, -1), c.labels, p, sigma, metric, step)
+        truth = fine_grid_rate(
+            c.points.view(float).reshape(size, -1), c.labels, p, sigma, metric, step
+        )
         r = pr.exact_rate(c, pr.AWGN(snr_db, "none"), p, metric=metric)
         assert abs(r.value - truth) <= min(r.error, 1e-10) and r.error <= 1e-9
-        r = pr.exact_rate(c, pr.AWGN(snr_db, "none"), p, metric=metric, rule="gauss-hermite", nodes=12)
+        r = pr.exact_rate(
+            c, pr.AWGN(snr_db, "none"), p, metric=metric, rule="gauss-hermite", nodes=12
+        )
         assert abs(r.value - truth) <= r.error
 
 
@@ -66,7 +76,9 @@ def test_the_true_error_is_below_the_stated_one(dimensions, cases, top, step, me
 def test_max_log_states_the_error_that_it_reached(snr_db):
     c, channel, p = pr.pam(8), pr.AWGN(snr_db, "peak"), skewed(np.random.default_rng(1), 8, 2)
     r = pr.exact_rate(c, channel, p, metric="bmi", demapper=pr.MaxLogDemapper(channel))
-    truth = fine_grid_rate(c.points[:, None] / 7, c.labels, p, 10 ** (-snr_db / 20), "bmi", 2e-5, True)
+    truth = fine_grid_rate(
+        c.points[:, None] / 7, c.labels, p, 10 ** (-snr_db / 20), "bmi", 2e-5, True
+    )
     assert abs(r.value - truth) <= r.error < 1e-6
 
 
@@ -74,20 +86,41 @@ def test_max_log_states_the_error_that_it_reached(snr_db):
 @pytest.mark.parametrize("rule", ["trapezoid", "gauss-hermite"])
 @pytest.mark.parametrize("name", ["awgn", "imdd", "variance", "moments", "sharp"])
 def test_the_gradients_are_the_derivatives_of_the_value(name, rule, metric):
-    channel = pr.IMDD(0.2, 0.5) if name in ("imdd", "moments") else pr.AWGN(200 if name == "sharp" else 6)
-    demapper = None if name in ("awgn", "imdd") else pr.GaussianDemapper(channel, None if name == "moments" else 0.6)
-    options = {"metric": metric, "demapper": demapper, "rule": rule, "nodes": 9 if "-" in rule else None}
+    channel = (
+        pr.IMDD(0.2, 0.5) if name in ("imdd", "moments") else pr.AWGN(200 if name == "sharp" else 6)
+    )
+    demapper = (
+        None
+        if name in ("awgn", "imdd")
+        else pr.GaussianDemapper(channel, None if name == "moments" else 0.6)
+    )
+    options = {
+        "metric": metric,
+        "demapper": demapper,
+        "rule": rule,
+        "nodes": 9 if "-" in rule else None,
+    }
     points, p = np.array([0.3, 1.1, 1.6, -1.9]), np.array([0.1, 0.2, 0.3, 0.4])
 
     def rate(points, p, **more):
         return pr.exact_rate(pr.Constellation(points, [0, 1, 3, 2]), channel, p, **options, **more)
 
     r, h, way = rate(points, p, points_gradient=True), 2e-6, np.array([1, -2, 0.5, 2])
-    close((rate(points, p + h * way).value - rate(points, p - h * way).value) / (2 * h), r.gradient @ way, 2e-8)
-    close((rate(points + h * way, p).value - rate(points - h * way, p).value) / (2 * h), way @ r.points_gradient, 2e-8)
+    close(
+        (rate(points, p + h * way).value - rate(points, p - h * way).value) / (2 * h),
+        r.gradient @ way,
+        2e-8,
+    )
+    close(
+        (rate(points + h * way, p).value - rate(points - h * way, p).value) / (2 * h),
+        way @ r.points_gradient,
+        2e-8,
+    )
 
 
-@pytest.mark.parametrize("link", [(pr.qam(16), pr.AWGN(9)), (pr.intensity_pam(8), pr.IMDD(0.3, 0.3))])
+@pytest.mark.parametrize(
+    "link", [(pr.qam(16), pr.AWGN(9)), (pr.intensity_pam(8), pr.IMDD(0.3, 0.3))]
+)
 def test_no_mismatched_mi_exceeds_the_matched_one(link):
     p = skewed(np.random.default_rng(1), len(link[0]), 3)
     matched = pr.exact_rate(*link, p)
@@ -99,13 +132,17 @@ def test_no_mismatched_mi_exceeds_the_matched_one(link):
 @both_metrics
 @pytest.mark.parametrize("snr_db", [-300, 0, 100, 300])
 def test_a_single_point_carries_nothing(snr_db, metric):
-    r = pr.exact_rate(pr.Constellation([2j], [0]), pr.AWGN(snr_db), metric=metric, points_gradient=True)
+    r = pr.exact_rate(
+        pr.Constellation([2j], [0]), pr.AWGN(snr_db), metric=metric, points_gradient=True
+    )
     close([r.value, *r.gradient, *r.points_gradient[0]], [0, -1 / np.log(2), 0, 0], 1e-14)
 
 
 @pytest.mark.parametrize(("snr_db", "mi"), [(0, 0.4859441541), (150, 1), (300, 1)])
 def test_coincident_points_act_as_one(snr_db, mi):
-    r = pr.exact_rate(pr.Constellation([1, 1, -1]), pr.AWGN(snr_db), [0.2, 0.3, 0.5], points_gradient=True)
+    r = pr.exact_rate(
+        pr.Constellation([1, 1, -1]), pr.AWGN(snr_db), [0.2, 0.3, 0.5], points_gradient=True
+    )
     close(r.value, mi, 1e-10)
     close(r.gradient[0], r.gradient[1], 1e-12)
     assert np.abs(r.points_gradient).max() < 1

@@ -28,7 +28,10 @@ def test_no_overflow_at_high_snr(snr_db, metric):
         r = pr.exact_rate(c, channel, metric=metric, demapper=demapper, points_gradient=True)
         close([r.value, *r.gradient], [4] + [4 - 1 / np.log(2)] * 16, 1e-12)
         close(r.points_gradient, 0, 1e-12)
-        assert r.error < 1e-9 and np.isfinite(pr.llrs(c, channel, None, [0.3 + 2j], demapper=demapper)).all()
+        assert (
+            r.error < 1e-9
+            and np.isfinite(pr.llrs(c, channel, None, [0.3 + 2j], demapper=demapper)).all()
+        )
     close(pr.capacity(c, channel).lower, 4, 1e-9)
     close(pr.optimize(c, channel, metric=metric).rate, 4, 1e-12)
     close(pr.best_maxwell_boltzmann(c, channel, metric=metric).rate, 4, 1e-12)
@@ -46,7 +49,9 @@ def test_zero_log_zero(metric):
     assert pr.entropy([0, 0.5, 0.5, 0]) == 1
 
 
-@pytest.mark.parametrize(("points", "right"), [([-1, 1], 0.4859441541), ([-1 + 0j, 1 + 0j], 0.7214515908)])
+@pytest.mark.parametrize(
+    ("points", "right"), [([-1, 1], 0.4859441541), ([-1 + 0j, 1 + 0j], 0.7214515908)]
+)
 def test_real_and_complex_noise_differ_by_3_db(points, right):
     assert_rate(pr.Constellation(points), pr.AWGN(0), None, "mi", right)
     close(pr.capacity(pr.Constellation(points), pr.AWGN(0)).lower, right, 1e-9)
@@ -58,7 +63,9 @@ def test_power_is_normalised_under_p():
 
 
 def test_labels_that_are_not_gray_count():
-    assert_rate(pr.Constellation(pr.qam(16).points, range(16)), pr.AWGN(10), None, "bmi", 2.9040595503)
+    assert_rate(
+        pr.Constellation(pr.qam(16).points, range(16)), pr.AWGN(10), None, "bmi", 2.9040595503
+    )
 
 
 def test_the_demapper_keeps_the_prior_and_the_square():
@@ -77,4 +84,8 @@ def test_a_transposed_matrix_is_refused():
 
 
 def test_many_gauss_hermite_nodes_give_the_right_value():
-    close(pr.exact_rate(pr.pam(2), pr.AWGN(0), rule="gauss-hermite", nodes=400).value, 0.4859441541, 1e-10)
+    close(
+        pr.exact_rate(pr.pam(2), pr.AWGN(0), rule="gauss-hermite", nodes=400).value,
+        0.4859441541,
+        1e-10,
+    )

@@ -56,7 +56,10 @@ def test_three_files_together():
 
 @pytest.mark.parametrize(
     ("name", "right"),
-    [("32qam.txt", [4.0824161848, 3.9762067722]), ("32-QAM_optimized_noPN.mat", [4.1283665046, 4.0999884550])],
+    [
+        ("32qam.txt", [4.0824161848, 3.9762067722]),
+        ("32-QAM_optimized_noPN.mat", [4.1283665046, 4.0999884550]),
+    ],
 )
 def test_public_files(name, right):
     close(rates(*pr.read_constellation(shared(f"files/public/{name}")), 13), right, 1e-9)
@@ -78,7 +81,10 @@ def random_text(rng, c, p):
         header = True  # a real point beside another column might be a complex one
     elif rng.random() < 0.4:
         gap, unit = pick("", " "), pick("i", "j")
-        cells = [f"{text(z.real)}{gap}{'-+'[int(z.imag >= 0)]}{gap}{text(abs(z.imag)).lstrip('+')}{unit}" for z in c.points]
+        cells = [
+            f"{text(z.real)}{gap}{'-+'[int(z.imag >= 0)]}{gap}{text(abs(z.imag)).lstrip('+')}{unit}"
+            for z in c.points
+        ]
         columns = {pick("point", "Constellation"): cells}
     else:
         i, q = pick(("I", "Q"), ("re", "im"), ("REAL", "IMAG"), ("x", "y"))
@@ -100,18 +106,26 @@ def random_text(rng, c, p):
     lines = [separator.join(row) for row in rows]
     lines.insert(rng.integers(len(lines) + 1), pick("", "# a remark", "% another, 1"))
     lines = pick([], ["Größe der Konstellation, März"], ["My 16-QAM", ""]) + lines
-    return pick("\n", "\r\n", "\r").join(lines).encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850"))
+    return (
+        pick("\n", "\r\n", "\r")
+        .join(lines)
+        .encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850"))
+    )
 
 
 def test_random_dialects_read_back_exactly(file):
     rng = np.random.default_rng(0)
     for _ in range(500):
         size = 2 ** int(rng.integers(2, 7))
-        c = pr.Constellation(rng.standard_normal((size, 1 + (rng.random() < 0.8))), rng.permutation(size))
+        c = pr.Constellation(
+            rng.standard_normal((size, 1 + (rng.random() < 0.8))), rng.permutation(size)
+        )
         p = rng.dirichlet(np.ones(size))
         content = random_text(rng, c, p)
         found, q = pr.read_constellation(file(content))
-        assert np.array_equal(found.points, c.points) and found.points.dtype == c.points.dtype, content
+        assert np.array_equal(found.points, c.points) and found.points.dtype == c.points.dtype, (
+            content
+        )
         assert np.array_equal(found.labels, c.labels), content
         close(q, p, 0, 1e-15)
 
@@ -123,14 +137,19 @@ ARRAYS = {
     "misleading names": mat(P=QAM.points, x=GRAY, c=P),
     "rows": mat(X=XY.T, B=QAM.labels.T.astype(bool), counts=P * 700),
     "two vectors": mat(Q=XY[:, 1], I=XY[:, 0], labels=STRINGS, p=100 * P),
-    "struct": saved(savemat, {"s": {"a": QAM.points, "b": STRINGS.astype(object), "c": P}}, do_compression=True),
+    "struct": saved(
+        savemat, {"s": {"a": QAM.points, "b": STRINGS.astype(object), "c": P}}, do_compression=True
+    ),
     "level 4": saved(savemat, {"a": QAM.points, "b": GRAY * 1.0, "c": P}, format="4"),
     "one matrix": mat(T=np.column_stack([XY, GRAY, P])),
     "npy": saved(np.save, np.asfortranarray(np.column_stack([XY, QAM.labels, P]))),
     "records": saved(np.save, np.rec.fromarrays([P, GRAY, QAM.points], names="p,label,z")),
     "npz": saved(np.savez_compressed, QAM.points.astype(">c8"), GRAY, P),
     "json": json.dumps({"points": XY.tolist(), "labels": GRAY.tolist(), "p": P.tolist()}),
-    "pandas": ",0,1,2,3\n" + "".join(f"{m},{i},{q},{GRAY[m]},{P[m]}\n" for m, (i, q) in enumerate(XY)),
+    "pandas": ",0,1,2,3\n"
+    + "".join(f"{m},{i},{q},{GRAY[m]},{P[m]}\n" for m, (i, q) in enumerate(XY)),
+    "remarks": "name,I,Q,label,p,note\n"
+    + "".join(f"S{m},{i},{q},{GRAY[m]},{P[m]},ok\n" for m, (i, q) in enumerate(XY)),
     "savetxt": saved(np.savetxt, np.column_stack([P, GRAY, XY[:, ::-1]]), header="p label Q I"),
     "bare counts": saved(np.savetxt, np.column_stack([XY, GRAY, P * 700]), fmt="%.0f"),
 }
@@ -145,23 +164,35 @@ def test_arrays_are_read_by_shape_and_content(name, file):
 
 @pytest.mark.parametrize(
     ("content", "points"),
-    [("-1,0\n1,0", [-1 + 0j, 1 + 0j]), (mat(X=[[-3.0, 0], [-1, 0], [1, 0]]), [-3 + 0j, -1 + 0j, 1 + 0j]),
-     ("-1\n1", [-1.0, 1.0]), ("-3 -1 1 3", [-3.0, -1.0, 1.0, 3.0]), ("x\n-1,5\n0,5", [-1.5, 0.5]),
-     ("1\ni\n-1\n-i", [1, 1j, -1, -1j]), ("[1+2im, 3-4im]", [1 + 2j, 3 - 4j]), ("(1,2)\n(3,-4)", [1 + 2j, 3 - 4j]),
-     ('"1,5","\u22122"\n"0,5","1"', [1.5 - 2j, 0.5 + 1j]), ("-3 00\n-1 01\n1 11\n3 10", [-3.0, -1.0, 1.0, 3.0])],
+    [
+        ("-1,0\n1,0", [-1 + 0j, 1 + 0j]),
+        (mat(X=[[-3.0, 0], [-1, 0], [1, 0]]), [-3 + 0j, -1 + 0j, 1 + 0j]),
+        ("-1\n1", [-1.0, 1.0]),
+        ("-3 -1 1 3", [-3.0, -1.0, 1.0, 3.0]),
+        ("x\n-1,5\n0,5", [-1.5, 0.5]),
+        ("1\ni\n-1\n-i", [1, 1j, -1, -1j]),
+        ("c = [1+2im, 3-4im];", [1 + 2j, 3 - 4j]),
+        ("(1,2)\n(3,-4)", [1 + 2j, 3 - 4j]),
+        ('"1,5","\u22122"\n"0,5","1"', [1.5 - 2j, 0.5 + 1j]),
+        ("-3 00\n-1 01\n1 11\n3 10", [-3.0, -1.0, 1.0, 3.0]),
+    ],
     ids=range(10),
-)  # fmt: skip
+)
 def test_small_files_keep_real_and_complex_apart(content, points, file):
     found = pr.read_constellation(file(content))[0].points
     assert found.tolist() == points and found.dtype == np.array(points).dtype
 
 
-@pytest.mark.parametrize("content", ["0 1 3 2", "1\n2\n4\n3", "00\n01\n11\n10", "0,1,11,10", "0 0\n0 1\n1 1\n1 0"])
+@pytest.mark.parametrize(
+    "content", ["0 1 3 2", "1\n2\n4\n3", "00\n01\n11\n10", "0,1,11,10", "0 0\n0 1\n1 1\n1 0"]
+)
 def test_label_files(content, file):
     assert pr.read_labels(file(content), 4).tolist() == [[0, 0], [0, 1], [1, 1], [1, 0]]
 
 
-@pytest.mark.parametrize("content", ["0,125\n0,125\n0,25\n0,5", "1/8 1/8 1/4 1/2", "12.5 %;12.5 %;25 %;50 %", "1,1,2,4"])
+@pytest.mark.parametrize(
+    "content", ["0,125\n0,125\n0,25\n0,5", "1/8 1/8 1/4 1/2", "12.5 %;12.5 %;25 %;50 %", "1,1,2,4"]
+)
 def test_probability_files(content, file):
     assert pr.read_probabilities(file(content), 4).tolist() == [0.125, 0.125, 0.25, 0.5]
 
@@ -196,8 +227,12 @@ REFUSED = [
     ("thousands", "I;Q;count\n1;1;1.200\n-1;1;800"),
     ("first row.*ambiguous", "0,1\n1,1\n1,-1\n-1,1\n-1,-1"),
     ("line 2 holds 'x'", "1,1\n-1,x\n1,-1"),
-    ("line 1 is neither", "1.o,1\n-1,1\n1,-1"),
+    ("line 1 holds '1.o'", "1.o,1\n-1,1\n1,-1"),
     ("line 3 has 1 of 2", "1;1\n-1;1\n1"),
+    ("line 3 has 1 of 2", "1,1\n-1,1\n1"),
+    ("line 1 holds '#N/A'", "#N/A,1\n-1,1\n1,-1"),
+    ("line 1 holds 'about'", "about 1 1\n-1 1\n1 -1"),
+    (r"line 2 holds '\(1\)'", "1;1\n(1);1\n1;-1"),
     ("line 2, holds nan", "1 1\nnan 1\n1 -1"),
     ("3 names for 2 columns", "I,Q,label\n1,1\n-1,1"),
     ("line 3, is negative", "I,Q,p\n1,1,1.5\n-1,1,-0.5"),
@@ -234,21 +269,33 @@ def test_the_largest_constellation_is_read(file):
     assert np.array_equal(pr.read_constellation(file(saved(np.savetxt, points)))[0].points, points)
 
 
-@pytest.mark.parametrize("path", sorted((DATA / "results-v1").iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((DATA / "results-v1").iterdir()), ids=lambda path: path.name
+)
 def test_results_of_version_1_still_open(path):
     close(rates(*pr.read_constellation(path, at={"snr_db": 10})), SHAPED, 1e-9)
 
 
 def test_damaged_files_give_a_value_error_or_a_valid_result(file):
     rng, outcomes = np.random.default_rng(0), set()
-    originals = [path.read_bytes() for path in sorted([*FILES.iterdir(), *(DATA / "results-v1").iterdir()])]
-    originals += [content.encode() if isinstance(content, str) else content for content in ARRAYS.values()]
+    originals = [
+        path.read_bytes() for path in sorted([*FILES.iterdir(), *(DATA / "results-v1").iterdir()])
+    ]
+    originals += [
+        content.encode() if isinstance(content, str) else content for content in ARRAYS.values()
+    ]
     for original in originals * 40:
-        data = bytearray(original[: rng.integers(len(original))] if rng.random() < 0.3 else original)
+        data = bytearray(
+            original[: rng.integers(len(original))] if rng.random() < 0.3 else original
+        )
         for at in rng.integers(len(data), size=rng.integers(4)) if data else ():
             data[at] = rng.choice([rng.integers(256), rng.choice(list(b"0129,;. \n-ei"))])
         path = file(bytes(data))
-        for read in (pr.read_constellation, lambda f: pr.read_labels(f, 16), lambda f: pr.read_probabilities(f, 16)):
+        for read in (
+            pr.read_constellation,
+            lambda f: pr.read_labels(f, 16),
+            lambda f: pr.read_probabilities(f, 16),
+        ):
             try:
                 result = read(path)
             except ValueError:
@@ -257,5 +304,7 @@ def test_damaged_files_give_a_value_error_or_a_valid_result(file):
             outcomes.add("read")
             if isinstance(result, tuple):
                 assert np.isfinite(result[0].points).all()
-                assert result[1] is None or (result[1].min() >= 0 and abs(result[1].sum() - 1) < 1e-5)
+                assert result[1] is None or (
+                    result[1].min() >= 0 and abs(result[1].sum() - 1) < 1e-5
+                )
     assert outcomes == {"refused", "read"}

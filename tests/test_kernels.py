@@ -8,8 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from support import (
-    ESTIMATORS, ROOT, TERMS, both_backends, both_methods, both_metrics, close, python, scattered,
-    shuffled_batch, skewed,
+    ESTIMATORS,
+    ROOT,
+    TERMS,
+    both_backends,
+    both_methods,
+    both_metrics,
+    close,
+    python,
+    scattered,
+    shuffled_batch,
+    skewed,
 )
 
 import pcs_ref as pr
@@ -21,7 +30,9 @@ CONSTELLATIONS = {
     "square": pr.qam(64),
     "cross": pr.qam(32),
     "mixed labels": pr.Constellation(pr.qam(16).points, RNG.permutation(16)),
-    "uneven grid": pr.Constellation((RNG.random(4)[:, None] + 1j * RNG.random(2)).ravel(), range(8)),
+    "uneven grid": pr.Constellation(
+        (RNG.random(4)[:, None] + 1j * RNG.random(2)).ravel(), range(8)
+    ),
     "complex line": pr.Constellation(pr.pam(4).points + 0j, range(4)),
     "scattered": scattered(RNG, 37, 2),
     "real": scattered(RNG, 5, 1),
@@ -53,7 +64,9 @@ def test_kernels_equal_the_twin(name, metric, method):
 
 
 @both_metrics
-@pytest.mark.parametrize("link", [(pr.qam(16), pr.AWGN(20)), (pr.intensity_pam(8), pr.IMDD(0.1, 0.2))])
+@pytest.mark.parametrize(
+    "link", [(pr.qam(16), pr.AWGN(20)), (pr.intensity_pam(8), pr.IMDD(0.1, 0.2))]
+)
 def test_far_noise_goes_to_the_twin(link, metric):
     batch = pr.draw_batch(*link, None, 9000, rng=1)
     noise = batch.noise.copy()
@@ -72,9 +85,13 @@ def test_the_imdd_table_holds_its_error_bound_everywhere(sigmas):
     edges, polynomials = tabulate(channel, tuple(c.points))
     u = np.random.default_rng(1).uniform(-1, 1, (len(polynomials), 1))
     y = edges[:-1] + np.diff(edges) * (u[:, 0] + 1) / 2
-    close(np.polyval(polynomials.swapaxes(0, 1), u), channel.log_likelihood(y, c.points), 2e-11, 1e-12)
+    close(
+        np.polyval(polynomials.swapaxes(0, 1), u), channel.log_likelihood(y, c.points), 2e-11, 1e-12
+    )
     for metric in ("mi", "bmi"):
-        assert_twins("weighted", c, channel, None, pr.draw_batch(c, channel, None, 500, rng=1), metric=metric)
+        assert_twins(
+            "weighted", c, channel, None, pr.draw_batch(c, channel, None, 500, rng=1), metric=metric
+        )
 
 
 def test_own_exponential_is_good_to_a_few_ulp():
@@ -89,7 +106,9 @@ def test_any_number_of_workers_and_calling_threads_gives_the_same_bits(c, backen
     batch = pr.draw_batch(c, pr.AWGN(9), None, 30_000, rng=1)
 
     def bits(workers):
-        r = pr.weighted_rate(c, pr.AWGN(9), None, batch, metric="bmi", backend=backend, workers=workers)
+        r = pr.weighted_rate(
+            c, pr.AWGN(9), None, batch, metric="bmi", backend=backend, workers=workers
+        )
         return r.value, r.standard_error, r.gradient.tobytes()
 
     with ThreadPoolExecutor(4) as pool:
@@ -136,12 +155,16 @@ def test_a_second_process_compiles_nothing():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_works():
     fork = "import multiprocessing as m; agrees(size=9000)\n"
-    fork += "with m.get_context('fork').Pool(1) as pool: print(pool.apply(agrees, (), {'size': 9000}))"
+    fork += (
+        "with m.get_context('fork').Pool(1) as pool: print(pool.apply(agrees, (), {'size': 9000}))"
+    )
     assert python("-c", AGREES + fork).stdout == "True\n"
 
 
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
-    shutil.copytree(ROOT / "pcs_core", tmp_path / "pcs_core", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "pcs_core", tmp_path / "pcs_core", ignore=shutil.ignore_patterns("__pycache__")
+    )
     blocked = tmp_path / "pcs_core" / "__pycache__"
     blocked.touch()  # a file in the folder's place stops root too
     code = "from pcs_core import kernels as k; print(k.exp2(3.0), k.exp2.stats.cache_path)"

@@ -8,9 +8,13 @@ import pcs_ref as pr
 from pcs_core.cocob import Cocob
 
 
-@pytest.mark.parametrize(("method", "metric"), [("weighted", "mi"), ("aref", "bmi"), ("uniform", "mi")])
+@pytest.mark.parametrize(
+    ("method", "metric"), [("weighted", "mi"), ("aref", "bmi"), ("uniform", "mi")]
+)
 def test_a_short_run_on_256qam_nears_the_optimum(method, metric):
-    r = pr.learn(pr.qam(256), pr.AWGN(18), metric=metric, method=method, epochs=40, batch_size=2**13, rng=1)
+    r = pr.learn(
+        pr.qam(256), pr.AWGN(18), metric=metric, method=method, epochs=40, batch_size=2**13, rng=1
+    )
     assert 0 < REFERENCE["qam256_average"][3][metric]["best_found"] - r.rate < 2e-3
     start = np.exp(-5 * np.abs(pr.qam(256).points) ** 2 / 170)
     close(r.history[0], start / start.sum(), 1e-15)
@@ -23,16 +27,20 @@ def test_unused_points_fade_under_a_peak_limit():
 
 
 def test_several_starts_escape_the_lower_maximum():
-    options = {"metric": "bmi", "epochs": 40, "batch_size": 2048, "rng": 1}
-    trap = [0.45, 0.01, 0.01, 0.01, 0.01, 0.01, 0.01, 0.49]
-    one, six = (pr.learn(pr.intensity_pam(8), pr.IMDD(0.3, 1), p0=trap, starts=k, **options) for k in (1, 6))
-    assert one.rate < 1.006 and six.rate > 1.02
+    options = {"metric": "bmi", "epochs": 100, "batch_size": 2048, "rng": 1}
+    trap = [0.37, 0.14, 0.0025, 0.0025, 0.0025, 0.0025, 0.16, 0.32]
+    one, five = (
+        pr.learn(pr.intensity_pam(8), pr.IMDD(0.3, 1), p0=trap, starts=k, **options) for k in (1, 5)
+    )
+    assert one.rate < 1.006 and five.rate > 1.02
 
 
 def test_the_same_seed_gives_the_same_bits_for_any_workers():
     def history(workers, rng=5):
         options = {"epochs": 3, "batch_size": 20_000, "starts": 2}
-        return pr.learn(pr.qam(16), pr.AWGN(8), rng=rng, workers=workers, **options).history.tobytes()
+        return pr.learn(
+            pr.qam(16), pr.AWGN(8), rng=rng, workers=workers, **options
+        ).history.tobytes()
 
     assert history(1) == history(2) == history(5) != history(1, rng=6)
 
@@ -40,9 +48,14 @@ def test_the_same_seed_gives_the_same_bits_for_any_workers():
 def test_the_callback_sees_each_epoch_and_a_start_with_zeros_recovers():
     seen = []
     r = pr.learn(
-        pr.pam(4), pr.AWGN(20), p0=[0, 0.5, 0.5, 0], epochs=30, batch_size=256, rng=1,
+        pr.pam(4),
+        pr.AWGN(20),
+        p0=[0, 0.5, 0.5, 0],
+        epochs=30,
+        batch_size=256,
+        rng=1,
         callback=lambda *arguments: seen.append(arguments),
-    )  # fmt: skip
+    )
     assert [epoch for epoch, _ in seen] == list(range(1, 31)) and r.rate > 1.99
     close([p for _, p in seen], r.history[1:], 0)
 

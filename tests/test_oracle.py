@@ -13,10 +13,18 @@ import pcs_ref as pr
 
 PARAMETERS = ["probabilities", "weights", "logits"]
 EVERYWHERE = [
-    "nats", "negated", "noise_variance", "missing_entropy_term", "missing_sampling_term",
-    "missing_prior_term", "missing_normalization_term", "uniform_normalization", "prior_ignored",
-    "weights_ignored", "max_log",
-]  # fmt: skip
+    "nats",
+    "negated",
+    "noise_variance",
+    "missing_entropy_term",
+    "missing_sampling_term",
+    "missing_prior_term",
+    "missing_normalization_term",
+    "uniform_normalization",
+    "prior_ignored",
+    "weights_ignored",
+    "max_log",
+]
 MISTAKES = [*EVERYWHERE, "llr_sign", "bitwise_entropy"]
 # In each of these pairs, the second mistake leaves nothing for the first to change.
 ABSORBED = [
@@ -30,12 +38,23 @@ def planted(*mistakes, **settings):
     torch = pytest.importorskip("torch")
     options = {key: settings[key] for key in settings.keys() & {"parameter", "method"}}
     dtype = getattr(torch, settings.get("precision", "float64"))
-    return pcs_oracle.check(lambda case: torch_answer(case, mistakes=mistakes, dtype=dtype, **options)[:2], **settings)
+    return pcs_oracle.check(
+        lambda case: torch_answer(case, mistakes=mistakes, dtype=dtype, **options)[:2], **settings
+    )
 
 
 def reference(case, method="weighted"):
-    channel = pr.IMDD(case.sigma1, case.sigma2) if case.snr_db is None else pr.AWGN(case.snr_db, case.constraint)
-    inputs = pr.Constellation(case.points, case.labels), channel, case.p, pr.Batch(case.indices, case.noise)
+    channel = (
+        pr.IMDD(case.sigma1, case.sigma2)
+        if case.snr_db is None
+        else pr.AWGN(case.snr_db, case.constraint)
+    )
+    inputs = (
+        pr.Constellation(case.points, case.labels),
+        channel,
+        case.p,
+        pr.Batch(case.indices, case.noise),
+    )
     r = ESTIMATORS[method](*inputs, metric=case.metric)
     return r.value, r.gradient
 
@@ -49,7 +68,13 @@ def reference(case, method="weighted"):
 def test_the_examples_pass(library, renormalize, parameter, precision, metric, method):
     example = pytest.importorskip(f"{library}_loss")
     dtype = getattr(example.torch if library == "torch" else np, precision)
-    answer = partial(example.answer, rate=getattr(example, f"{method}_rate"), parameter=parameter, dtype=dtype, renormalize=renormalize)
+    answer = partial(
+        example.answer,
+        rate=getattr(example, f"{method}_rate"),
+        parameter=parameter,
+        dtype=dtype,
+        renormalize=renormalize,
+    )
     settings = {"parameter": parameter, "precision": precision, "metric": metric, "method": method}
     if library == "torch":
         pcs_oracle.assert_matches(answer, **settings)
@@ -58,13 +83,20 @@ def test_the_examples_pass(library, renormalize, parameter, precision, metric, m
     cases = []
     pcs_oracle.check(cases.append, **settings)
     case = cases[7]
-    inputs = pr.Constellation(case.points, case.labels), pr.AWGN(case.snr_db), case.p, pr.Batch(case.indices, case.noise)
+    inputs = (
+        pr.Constellation(case.points, case.labels),
+        pr.AWGN(case.snr_db),
+        case.p,
+        pr.Batch(case.indices, case.noise),
+    )
     report = pcs_oracle.compare(*answer(case), *inputs, **settings)
     assert report.passed, report
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-@pytest.mark.parametrize(("metric", "mistake"), [("mi", m) for m in EVERYWHERE] + [("bmi", m) for m in MISTAKES])
+@pytest.mark.parametrize(
+    ("metric", "mistake"), [("mi", m) for m in EVERYWHERE] + [("bmi", m) for m in MISTAKES]
+)
 def test_each_mistake_is_named_exactly(mistake, metric, precision):
     parameter = PARAMETERS[len(mistake) % 3]
     report = planted(mistake, metric=metric, precision=precision, parameter=parameter)
@@ -77,17 +109,24 @@ def test_each_pair_is_named_exactly(pair):
     assert sorted(report.mistakes) == sorted(pair[1:] if pair in ABSORBED else pair)
 
 
-@pytest.mark.parametrize("way", ["noise_halved", "demapper_doubled", "demapper_halved", "always_complex"])
+@pytest.mark.parametrize(
+    "way", ["noise_halved", "demapper_doubled", "demapper_halved", "always_complex"]
+)
 def test_each_factor_of_two_in_the_noise_is_named(way):
     assert planted(way).mistakes == ["noise_variance"]
 
 
 @pytest.mark.parametrize(
     "settings",
-    [{"method": "aref"}, {"method": "aref", "parameter": "weights", "metric": "bmi"}, {"constraint": "peak"},
-     {"constraint": "none", "dimensions": 2}, {"channel": "imdd", "metric": "bmi"}],
+    [
+        {"method": "aref"},
+        {"method": "aref", "parameter": "weights", "metric": "bmi"},
+        {"constraint": "peak"},
+        {"constraint": "none", "dimensions": 2},
+        {"channel": "imdd", "metric": "bmi"},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_other_settings_pass_right_code_and_name_mistakes(settings):
     assert planted(**settings).passed
     for mistake in ("missing_sampling_term", "noise_variance"):
@@ -114,14 +153,16 @@ def test_extremes_pass_careful_code_only(channel, metric, method):
 
 @pytest.mark.parametrize(
     ("text", "function"),
-    [("NaN", lambda case: (np.nan, reference(case)[1])),
-     ("NaN", lambda case: (reference(case)[0], case.p * np.nan)),
-     ("infinite", lambda case: (np.inf, case.p)),
-     ("shape", lambda case: (1.0, case.p[1:])),
-     (r"not \(value, gradient\)", lambda case: 1.0),
-     ("not real numbers", lambda case: (1.0, None)),
-     ("ZeroDivisionError", lambda case: reference(case) if len(case.p) < 256 else 1 / 0)],
-)  # fmt: skip
+    [
+        ("NaN", lambda case: (np.nan, reference(case)[1])),
+        ("NaN", lambda case: (reference(case)[0], case.p * np.nan)),
+        ("infinite", lambda case: (np.inf, case.p)),
+        ("shape", lambda case: (1.0, case.p[1:])),
+        (r"not \(value, gradient\)", lambda case: 1.0),
+        ("not real numbers", lambda case: (1.0, None)),
+        ("ZeroDivisionError", lambda case: reference(case) if len(case.p) < 256 else 1 / 0),
+    ],
+)
 def test_a_broken_answer_is_a_clear_failure(text, function):
     with pytest.raises(AssertionError, match=text):
         pcs_oracle.assert_matches(function)
@@ -136,7 +177,9 @@ def test_code_that_changes_its_case_does_no_harm():
     assert pcs_oracle.check(vandal).passed and pcs_oracle.check(vandal).passed
 
 
-@pytest.mark.parametrize("settings", [{"parameter": "w"}, {"dimensions": 3}, {"channel": "imdd", "dimensions": 2}])
+@pytest.mark.parametrize(
+    "settings", [{"parameter": "w"}, {"dimensions": 3}, {"channel": "imdd", "dimensions": 2}]
+)
 def test_unknown_settings_are_refused(settings):
     with pytest.raises(ValueError, match=list(settings)[-1]):
         pcs_oracle.check(reference, **settings)
@@ -146,7 +189,10 @@ def sampler(rng, lost=()):
     """Draws independent symbols from p and uses PyTorch, as most users' code does."""
 
     def function(case):
-        drawn = {"indices": rng.choice(len(case.p), 1024, p=case.p), "noise": rng.standard_normal(case.noise.shape)}
+        drawn = {
+            "indices": rng.choice(len(case.p), 1024, p=case.p),
+            "noise": rng.standard_normal(case.noise.shape),
+        }
         return torch_answer(pcs_oracle.Case(**vars(case) | drawn), "logits", "aref", lost)[:2]
 
     return function
@@ -165,24 +211,48 @@ def test_check_sampled_keeps_its_false_alarm_rate_and_sees_the_bias_that_it_stat
     rng = np.random.default_rng(2)
 
     def function(case, bias=0.0):
-        value, gradient = reference(pcs_oracle.Case(**vars(case) | {"noise": rng.standard_normal(case.noise.shape)}))
+        value, gradient = reference(
+            pcs_oracle.Case(**vars(case) | {"noise": rng.standard_normal(case.noise.shape)})
+        )
         return value + bias, gradient
 
     settings = {"calls": 15, "false_alarm": 0.1, "dimensions": 1}
     reports = [pcs_oracle.check_sampled(function, **settings) for _ in range(150)]
     assert 3 <= sum(not report.passed for report in reports) <= 26  # 15 and three deviations
-    assert not pcs_oracle.check_sampled(partial(function, bias=2 * reports[0].detectable_value_bias), **settings)
+    assert not pcs_oracle.check_sampled(
+        partial(function, bias=2 * reports[0].detectable_value_bias), **settings
+    )
 
 
 def test_compare_judges_a_user_s_own_point_with_the_points_gradient():
     pytest.importorskip("torch")
     rng = np.random.default_rng(3)
     c, p, batch = scattered(rng, 12, 2), skewed(rng, 12), shuffled_batch(rng, 12, 100, 2)
-    case = pcs_oracle.Case("", c.points.view(float).reshape(-1, 2), c.labels, p, p, batch.indices, batch.noise, "bmi", 7.5, "average")
+    case = pcs_oracle.Case(
+        "",
+        c.points.view(float).reshape(-1, 2),
+        c.labels,
+        p,
+        p,
+        batch.indices,
+        batch.noise,
+        "bmi",
+        7.5,
+        "average",
+    )
 
     def judged(*mistakes, factor=1):
         value, gradient, points = torch_answer(case, mistakes=mistakes)
-        return pcs_oracle.compare(value, gradient, c, pr.AWGN(7.5), p, batch, points_gradient=factor * points, metric="bmi")
+        return pcs_oracle.compare(
+            value,
+            gradient,
+            c,
+            pr.AWGN(7.5),
+            p,
+            batch,
+            points_gradient=factor * points,
+            metric="bmi",
+        )
 
     assert judged().passed
     assert judged("missing_normalization_term").mistakes == ["missing_normalization_term"]

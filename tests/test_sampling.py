@@ -43,7 +43,9 @@ def test_square_qam_has_the_gray_bits_of_i_then_of_q():
     assert c.labels[[0, 2, 9]].tolist() == [[0, 0, 0, 0], [0, 0, 1, 1], [1, 1, 0, 1]]
 
 
-@pytest.mark.parametrize(("size", "energy", "snr_db", "bmi"), [(32, 20, 13, 3.976), (128, 82, 18, 5.56)])
+@pytest.mark.parametrize(
+    ("size", "energy", "snr_db", "bmi"), [(32, 20, 13, 3.976), (128, 82, 18, 5.56)]
+)
 def test_cross_qam_is_the_usual_cross_with_good_labels(size, energy, snr_db, bmi):
     c = pr.qam(size)
     assert len(set(c.points)) == size

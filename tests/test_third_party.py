@@ -14,13 +14,20 @@ def test_a_bmi_built_on_sionna_passes_the_oracle():
     def answer(case):
         theta = torch.tensor(case.parameters, requires_grad=True)
         p, sent, width = theta.softmax(0), torch.tensor(case.indices), case.labels.shape[1]
-        c, z = (torch.tensor(a @ np.array([1, 1j])[: a.shape[1]] + 0j) for a in (case.points, case.noise))
+        c, z = (
+            torch.tensor(a @ np.array([1, 1j])[: a.shape[1]] + 0j)
+            for a in (case.points, case.noise)
+        )
         x = c / (p @ c.abs().square()).sqrt()
         variance = 10 ** (-case.snr_db / 10) / case.points.shape[1]
         order = np.argsort(case.labels @ 2 ** np.arange(width)[::-1])  # Sionna's label is the row
         points = mapping.Constellation("custom", width, points=x[order], precision="double")
         symbols = mapping.SymbolDemapper("custom", constellation=points, precision="double")
-        logits = symbols(x[sent] + variance**0.5 * z, torch.tensor(2 * variance, dtype=torch.float64), p[order].log())
+        logits = symbols(
+            x[sent] + variance**0.5 * z,
+            torch.tensor(2 * variance, dtype=torch.float64),
+            p[order].log(),
+        )
         llrs = -mapping.SymbolLogits2LLRs("app", width, precision="double")(logits)
         g = torch.nn.functional.logsigmoid(torch.tensor(1.0 - 2 * case.labels)[sent] * llrs).sum(1)
         value = (-p @ p.log() + (p[sent] / torch.bincount(sent)[sent]) @ g) / np.log(2)
@@ -32,7 +39,11 @@ def test_a_bmi_built_on_sionna_passes_the_oracle():
 def received(c):
     rng = np.random.default_rng(1)
     p, y = skewed(rng, len(c), 3), rng.standard_normal(20) + 1j * rng.standard_normal(20)
-    return p, c.points / np.sqrt(p @ np.abs(c.points) ** 2), y if np.iscomplexobj(c.points) else y.real
+    return (
+        p,
+        c.points / np.sqrt(p @ np.abs(c.points) ** 2),
+        y if np.iscomplexobj(c.points) else y.real,
+    )
 
 
 @pytest.mark.parametrize("c", [pr.qam(16), pr.pam(8)], ids=repr)
@@ -53,4 +64,5 @@ def test_opticommpy_s_llrs(max_log):
     metrics, c, channel = pytest.importorskip("optic.comm.metrics"), pr.qam(16), pr.AWGN(6)
     p, x, y = received(c)
     ours = pr.llrs(c, channel, p, y, demapper=pr.MaxLogDemapper(channel) if max_log else None)
+    p = p - 1e-12 * max_log  # its max-log adds this to the prior
     close(ours, metrics.calcLLR(y, 10**-0.6, x, c.labels.copy(), p, max_log).reshape(20, 4), 1e-12)

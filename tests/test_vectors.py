@@ -41,7 +41,9 @@ def answers_to(vectors, mistakes=()):
         value, gradient, _ = torch_answer(pcs_oracle.Case(**case), "logits", mistakes=mistakes)
         if not mistakes:
             close([value, *gradient], [entry["value"], *entry["gradient"]], 1e-12)
-        answers.append({"name": entry["name"], "value": value.item(), "gradient": gradient.tolist()})
+        answers.append(
+            {"name": entry["name"], "value": value.item(), "gradient": gradient.tolist()}
+        )
     return {"version": vectors["version"], "settings": vectors["settings"], "answers": answers}
 
 
@@ -49,7 +51,9 @@ def answers_to(vectors, mistakes=()):
 def test_answers_are_judged_with_a_diagnosis(suffix, tmp_path, capsys):
     out, back = tmp_path / f"vectors{suffix}", tmp_path / f"answers{suffix}"
     assert main(["vectors", "--parameter", "logits", "--metric", "bmi", "--out", str(out)]) == 0
-    vectors = json.loads(out.read_text()) if suffix == ".json" else loadmat(out, simplify_cells=True)
+    vectors = (
+        json.loads(out.read_text()) if suffix == ".json" else loadmat(out, simplify_cells=True)
+    )
     for mistakes, status, text in [((), 0, "PASSED"), (["llr_sign"], 1, "Mistake llr_sign")]:
         answers = answers_to(vectors, mistakes)
         back.write_text(json.dumps(answers)) if suffix == ".json" else savemat(back, answers)
@@ -58,13 +62,15 @@ def test_answers_are_judged_with_a_diagnosis(suffix, tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("change", "status", "text"),
-    [(lambda d: d.update(version=2), 2, "version, 2, is unknown"),
-     (lambda d: d["answers"].pop(1), 2, "qam16-uneven-far is missing"),
-     (lambda d: d["answers"][1]["gradient"].pop(), 2, "qam16-uneven-far has length 15"),
-     (lambda d: d["answers"].append(d["answers"][0].copy()), 2, "answered twice"),
-     (lambda d: d.pop("settings"), 2, "settings"),
-     (lambda d: d["answers"][1].update(value=None), 1, "qam16-uneven-far: the value holds NaN")],
-)  # fmt: skip
+    [
+        (lambda d: d.update(version=2), 2, "version, 2, is unknown"),
+        (lambda d: d["answers"].pop(1), 2, "qam16-uneven-far is missing"),
+        (lambda d: d["answers"][1]["gradient"].pop(), 2, "qam16-uneven-far has length 15"),
+        (lambda d: d["answers"].append(d["answers"][0].copy()), 2, "answered twice"),
+        (lambda d: d.pop("settings"), 2, "settings"),
+        (lambda d: d["answers"][1].update(value=None), 1, "qam16-uneven-far: the value holds NaN"),
+    ],
+)
 def test_malformed_answers_are_refused_by_case(change, status, text, tmp_path, capsys):
     document = json.loads((ROOT / "tests/data/vectors-v1/awgn-mi.json").read_text())
     document["answers"] = document.pop("cases")

@@ -44,7 +44,7 @@ class Column:
     text: Sequence[str] | None = None
     lines: Sequence[int] | None = None
 
-    def where(self, m: int) -> str:
+    def where(self, m: int | np.integer) -> str:
         return f"line {self.lines[m]}" if self.lines else f"entry {m + 1}"
 
     @property
@@ -134,7 +134,7 @@ def as_probabilities(column: Column) -> tuple[FloatArray, str]:
     values = column.values.astype(float)
     if values.min() < 0:
         raise ValueError(
-            f"the probability in {column.name}, {column.where(int(values.argmin()))}, is negative"
+            f"the probability in {column.name}, {column.where(values.argmin())}, is negative"
         )
     total, how = values.sum(), f"probabilities from {column.name}"
     if total == 0:

@@ -53,7 +53,9 @@ def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:
 
 
 def interpret(columns: list[Column]) -> Meaning:
-    size = check.count("the number of points", len(columns[0].values), 1, check.MAX_POINTS)
+    size = len(columns[0].values)
+    if size > check.MAX_POINTS:
+        raise ValueError(f"it holds {size:,} points; the limit is {check.MAX_POINTS:,}")
     by_role: dict[str | None, list[Column]] = defaultdict(list)
     for column in columns:
         role = column.role
@@ -62,7 +64,9 @@ def interpret(columns: list[Column]) -> Meaning:
         elif role == "index" and not column.counts:
             role = None
         by_role[role].append(column)
-    if len(by_role["4d"]) > 2 or sum(column.complex for column in by_role["point"]) > 1:
+    if len(by_role["4d"]) > 1 and len(by_role["4d"] + by_role["i"] + by_role["q"]) > 3:
+        raise ValueError(_FOUR_D)
+    if sum(column.complex for column in by_role["point"]) > 1:
         raise ValueError(_FOUR_D)
     if by_role["polar"]:
         raise ValueError(f"{names(by_role['polar'])} is a polar coordinate; save I and Q instead")

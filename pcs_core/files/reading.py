@@ -16,10 +16,12 @@ from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation
 from pcs_core.files import saved
 from pcs_core.files.binary import read_binary
+from pcs_core.files.cells import decode
 from pcs_core.files.columns import Column, as_probabilities
 from pcs_core.files.matlab import Variables
 from pcs_core.files.meaning import Meaning, agreeing_labels, bit_matrix, interpret, names
-from pcs_core.files.text import Table, decode, read_table
+from pcs_core.files.table import Table
+from pcs_core.files.text import read_table
 from pcs_core.files.variables import (
     arrays_in,
     constellation_columns,
@@ -73,7 +75,7 @@ def _parse(data: bytes, one_column: bool) -> _File:
     if results := saved.from_csv(text):
         return _File("CSV", results)
     table = read_table(text, one_column=one_column)
-    return _File(f"text {table.dialect}", table)
+    return _File("text " + ", ".join(table.remarks), table)
 
 
 def _arrays(variables: Variables) -> Variables:
@@ -88,7 +90,7 @@ def _either_way(shape: tuple[int, ...], columns: Callable[[bool], list[Column]])
         return interpret(columns(False))
     meanings, errors = [], []
     for transposed in (shape[0] < shape[1], shape[0] == shape[1])[
-        : 1 + (1 < shape[0] and shape[1] <= 8)
+        : 1 + (shape[0] > 1 and shape[1] <= 8)
     ]:
         try:
             meanings.append(interpret(columns(transposed)))
@@ -187,7 +189,7 @@ def read_labels(path: Path, size: int) -> IntArray:
 
 
 def read_probabilities(path: Path, size: int, *, at: saved.At = None) -> FloatArray:
-    """p of `size` points, from fractions, percentages or counts. See `read_constellation` for at."""
+    """p of `size` points, from fractions, percentages or counts. For at, see read_constellation."""
     size = check.count("size", size)
     with _opened(path, one_column=size > 2) as file:
         if isinstance(file.content, saved.Saved):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class Saved:
 def _saved(version: Any, points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
     if version != VERSION:
         raise ValueError(
-            f"its format version is {version}; this release reads {VERSION}, so upgrade"
+            f"its format version is {version!r}; this release reads {VERSION}, so upgrade"
         )
     constellation = Constellation(points, labels)
     p = check.reals("p", p).reshape(-1, len(constellation))
@@ -83,7 +83,7 @@ def from_matlab(variables: Variables) -> Saved:
 
 def from_csv(text: str) -> Saved | None:
     """None if the text is not ours. It has a row for each point at each operating point."""
-    stamp = re.match(rf'\s*"?# {FORMAT} version (\d+): (\d+) points, (\d+) operating', text)
+    stamp = re.search(rf"# {FORMAT} version (\d+): (\d+) points\W+(\d+) operating", text[:500])
     if not stamp:
         return None
     version, size, count = map(int, stamp.groups())
@@ -96,7 +96,7 @@ def from_csv(text: str) -> Saved | None:
             f"its results are incomplete: it must have {size * count} rows, I and probability"
         )
     points = np.column_stack([columns[key].values[:size] for key in "iq" if key in columns])
-    first = type(table)(table.rows[:size], table.lines[:size], table.names, "").columns()
+    first = replace(table, rows=table.rows[:size]).columns()
     labels = [as_labels(column)[0] for column in first if column.role == "label"]
     places = {key: column.values[::size] for key, column in columns.items()}
-    return _saved(version, points, (labels or [None])[0], columns["probability"].values, places)
+    return _saved(version, points, next(iter(labels), None), columns["probability"].values, places)

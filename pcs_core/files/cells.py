@@ -1,0 +1,110 @@
+"""From bytes to lines, from a line to cells, and from a cell to a number."""
+
+import codecs
+import csv
+import re
+
+from pcs_core.validation import MAX_POINTS
+
+Lines = list[tuple[int, str]]  # each with its number, from 1
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+_TYPOGRAPHY = {
+    **dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), "-"),
+    **dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " "),
+    **dict.fromkeys(map(ord, "\ufeff\u200b\x1a"), ""),
+    **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)},  # full-width forms
+}
+_HASH = r"#(?!N/?[AVD]\b|[A-Z/0]{3,9}[!?]|#{2,}[,;\t])"  # but not a spreadsheet's #N/A or #DIV/0!
+_COMMENT = re.compile(rf'[ \t"]*(?<!#)(?:{_HASH}#*|%+|//|!)')
+_TRAILING_COMMENT = re.compile(rf"\s(?:{_HASH}|//|%\s?[^\W\d]).*")
+_ASSIGNMENT = re.compile(r"^\s*(?:\w+\s*=\s*)?(?:(?:np\.)?array\()?(?=\[)")
+_IMAGINARY = r"[\d.,]{0,400}(?:[eE][+-]?\d{1,4})?\*?(?:im|[ijIJ])\b"
+_SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) {{0,20}}([+-]) {{1,20}}(?={_IMAGINARY})")
+_HALF_SPACED_COMPLEX = re.compile(rf"^(\s*[+-]?[\d.]+(?:[eE][+-]?\d+)?) +([+-]{_IMAGINARY}\s*)$")
+
+
+def decode(data: bytes) -> str:
+    """Numbers are ASCII in every legacy code page, so a wrong guess can only spoil a title."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) // 3:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(f"it is broken {encoding.upper()} text; save it again") from None
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError("it is not text, .mat, .npy or .npz; save it as one of those")
+    return text.translate(_TYPOGRAPHY)
+
+
+def split_lines(text: str, limit: float) -> tuple[Lines, Lines]:
+    """The lines with content, and the comments near the top, where one may be the header."""
+    lines: Lines = []
+    comments: Lines = []
+    for n, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r{0,2}\n|\r|$)", text), 1):
+        line = match[1]
+        if len(lines) > limit + 100 or len(line) > 120 * MAX_POINTS:
+            raise ValueError(f"it holds more than {MAX_POINTS:,} points, which is the limit")
+        if mark := _COMMENT.match(line):
+            if len(lines) < 10 and len(comments) < 1000:
+                comments.append((n, line[mark.end() :]))
+        elif line.strip(" \t;,|\"'`[]{}") and not re.fullmatch(r"[-=_+|: ]{3,}", line):
+            lines.append((n, _ASSIGNMENT.sub("", _TRAILING_COMMENT.sub("", line))))
+    return lines, comments
+
+
+def split_cells(line: str, separator: str) -> list[str]:
+    """Without quotes, brackets, the spaces inside a complex number, and empty cells at the end."""
+    line = _HALF_SPACED_COMPLEX.sub(r"\1\2", _SPACED_COMPLEX.sub(r"\1", line.rstrip("; ")))
+    if separator == " ":
+        cells = re.sub(r"[\[\]{}]", " ", re.sub(r"(?<=\d) %", "%", line)).split()
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    cells = [_bare(cell, separator) for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _bare(cell: str, separator: str) -> str:
+    cell = cell.strip(" \t\"'=[]{}")
+    if re.fullmatch(r"\([\d.,]+%?\)", cell):
+        return cell  # no number: an accountant's negative, or a pair
+    if separator != "\t" and re.fullmatch(r"[01](?: [01])+", cell):
+        return cell.replace(" ", "")
+    return cell.strip("()[] ")
+
+
+def number(cell: str) -> float | complex | None:
+    """A cell's value, or None: 1.5, 1,5, 1.5D0, 25%, 1/4, 0b01, 0x1F, 1-2i, 1+2j, 1+2im, 1+2*I."""
+    text = cell.lower().replace(",", ".").removesuffix("%").rstrip()
+    if "_" in text or cell in ("I", "J"):
+        return None
+    try:
+        if text.startswith(("0b", "0x")):
+            return float(int(text, 0) if text[1] == "x" else text[2:])
+        if text.endswith(("i", "j", "im")) and text != "im":
+            return complex(re.sub(r"\*?(?:im|i|j)$", "j", text).replace("+-", "-"))
+        if "/" in text:
+            top, bottom = text.split("/")
+            return float(top) / float(bottom)
+        return float(text.replace("d", "e"))
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def count_numbers(cells: list[str]) -> int:
+    return sum(number(cell) is not None for cell in cells)
+
+
+def is_data(cells: list[str]) -> bool:
+    return all(number(cell) is not None for cell in cells if cell)

@@ -1,0 +1,157 @@
+"""Find the table in lines of text, given the separator: its title, its header and its numbers."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcs_core.files.cells import Lines, count_numbers, is_data, number, split_cells
+from pcs_core.files.columns import Column, role_of
+
+_TITLE_WORDS = re.compile(r"qam|pam|psk|ask|constellation|points|symbols|db\b", re.IGNORECASE)
+
+Rows = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells that all hold numbers, each row's line, the columns' names if any, and remarks."""
+
+    rows: Rows
+    lines: list[int]
+    names: list[str] | None
+    remarks: list[str]
+
+    def columns(self) -> list[Column]:
+        names = self.names or [""] * len(self.rows[0])
+        return [
+            _column(f"column {name or k + 1}", name, [row[k] for row in self.rows], self.lines)
+            for k, name in enumerate(names)
+        ]
+
+    def transposed(self) -> list[Column]:
+        return [
+            _column(f"line {n}", "", row, []) for n, row in zip(self.lines, self.rows, strict=True)
+        ]
+
+
+def _column(title: str, name: str, cells: list[str], lines: list[int]) -> Column:
+    column = Column(title, role_of(name), np.array([number(cell) for cell in cells]), cells, lines)
+    for m in np.flatnonzero(~(np.abs(column.values) <= 1e100))[:1]:
+        raise ValueError(f"{title}, {column.where(m)}, holds {cells[m]}; write a finite number")
+    return column
+
+
+def find_table(lines: Lines, comments: Lines, separator: str) -> Table:
+    """Raises ValueError if the lines are no table with this separator."""
+    numbered = [(n, cells) for n, line in lines if (cells := split_cells(line, separator))]
+    places, rows = [n for n, _ in numbered], [cells for _, cells in numbered]
+    if table := _with_named_rows(rows):
+        return table
+    remarks = _blank_remarks(rows)
+    start = next((k for k, row in enumerate(rows) if any(row) and is_data(row)), len(rows))
+    if start < len(rows) and _is_numeric_header(rows[start], rows[start + 1 :]):
+        start += 1
+    if start == len(rows):
+        raise ValueError(
+            f"it holds no line of numbers; line {lines[-1][0]} is {lines[-1][1]!r:.60}"
+        )
+    body = {n: row for n, row in numbered[start:] if any(row)}
+    width = max(map(len, body.values()))
+    for n, row in [*(top for top in numbered[:start] if _is_spoilt(top[1], width)), *body.items()]:
+        for cell in (cell for cell in row if cell and number(cell) is None):
+            cure = "; if the line is a title, start it with #" * (n not in body)
+            raise ValueError(f"line {n} holds {cell!r:.40}, which is not a number{cure}")
+    used = sorted({k for row in body.values() for k, cell in enumerate(row) if cell})
+    filled = {n: sum(map(bool, row)) for n, row in body.items()}
+    for n in (n for n in body if filled[n] < len(used)):
+        fullest = max(filled, key=filled.__getitem__)
+        raise ValueError(f"line {n} has {filled[n]} of {len(used)} values, unlike line {fullest}")
+
+    marks = {mark: n for n, row in body.items() for mark in ".," if mark in "".join(row)}
+    if len(marks) == 2:
+        raise ValueError(
+            f"line {marks['.']} has a decimal point and line {marks[',']} a decimal comma; "
+            "use one, and no thousands separators"
+        )
+    numbers = [[row[k] for k in used] for row in body.values()]
+    above = [(n, split_cells(line, separator), True) for n, line in comments if n < places[start]]
+    above += [(n, row, False) for n, row in numbered[:start]]
+    names = _header(sorted(above), used, numbers)
+    return Table(numbers, list(body), names, ["decimal commas"] * ("," in marks) + remarks)
+
+
+def _with_named_rows(rows: Rows) -> Table | None:
+    """The table whose rows each start with a name, such as I, Q and label."""
+    named = [row for row in rows if len(row) > 2 and role_of(row[0]) and is_data(row[1:])]
+    title = rows[: len(rows) - len(named)]
+    if title + named != rows or all(map(is_data, named)) or any(map(is_data, title)):
+        return None
+    if len({len(row) for row in named}) > 1 or not all(map(all, named)):
+        raise ValueError("its named rows differ in length")
+    for row in (row for row in title if _is_spoilt(row, len(named[0]))):
+        raise ValueError(f"its row {row[0]!r:.40} has an unknown name, or text among its numbers")
+    names, *body = map(list, zip(*named, strict=True))
+    return Table(body, [], names, ["points in rows"])
+
+
+def _blank_remarks(rows: Rows) -> list[str]:
+    """Empty the columns that hold only text under a name of no meaning here, and say so."""
+    top = next((k for k, row in enumerate(rows) if sum(map(bool, map(role_of, row))) > 1), None)
+    remarks = []
+    for k, name in enumerate(rows[top] if top is not None else ()):
+        below = [row for row in rows[top:] if k < len(row)]
+        cells = [row[k] for row in below[1:] if row[k]]
+        if role_of(name) in (None, "index") and len(cells) > 1 and not count_numbers(cells):
+            remarks.append(f"the text in column {name or k + 1} not used")
+            for row in below:
+                row[k] = ""
+    return remarks
+
+
+def _is_numeric_header(row: list[str], below: Rows) -> bool:
+    """Whether it is a lone i over real numbers, or the column numbers that pandas writes."""
+    if row == ["i"]:
+        return not any(isinstance(number(cells[0]), complex) for cells in below)
+    counted = [cell for cell in row if cell] == [str(k) for k in range(len(row) - (not row[0]))]
+    if counted and row[0] and len(row) > 1 and len(below) > 3 and len(below).bit_count() == 1:
+        raise ValueError(
+            f"its first row, {', '.join(row)}, is ambiguous: a point, or column numbers; "
+            "put names such as I, Q in its place or above it"
+        )
+    return counted and not row[0] and bool(below) and bool(below[0][0])
+
+
+def _is_spoilt(row: list[str], width: int) -> bool:
+    """Whether a line above the data would lose a point or a scale factor if taken for a title."""
+    if _TITLE_WORDS.search(" ".join(row)) or not row[0]:
+        return False
+    found = count_numbers(row)
+    nearly = all(re.fullmatch(r"[+-]?[\d.]+[^ ]{0,2}[\d.]*", cell) for cell in row)
+    if len(row) == width:
+        return 2 * found >= width or nearly
+    return row[-1] == "*" or (found == width and len(row) == width + 1)
+
+
+def _header(
+    above: list[tuple[int, list[str], bool]], used: list[int], body: Rows
+) -> list[str] | None:
+    """The names in the nearest line above the data that has known ones, be it a comment."""
+    for n, cells, commented in reversed(above):
+        words = [cell for cell in cells if cell]
+        if len(words) == 1 and len(used) > 1:
+            words = re.split(r"[\s,;]+", words[0])  # a header in another dialect than its data
+        known = sum(role_of(word) is not None for word in words)
+        if not known or (2 * known <= len(words) and len(words) != len(used)):
+            continue
+        if len(words) == len(used):
+            return words
+        if len(words) < len(used) and len(cells) > used[-1]:
+            return [cells[k] for k in used]
+        if len(words) == len(used) + 1 and role_of(words[0]) == "index":
+            return words[1:]
+        if len(words) == len(used) - 1 and body[-1][0] == str(len(body)):
+            return ["", *words]  # R numbers the rows from 1, and gives that column no name
+        if known == len(words) > 1 and (not commented or len(words) > len(used) > 1):
+            raise ValueError(f"the header in line {n} has {known} names for {len(used)} columns")
+    return None

@@ -1,0 +1,37 @@
+"""The manual's code runs, its commands parse, its links lead somewhere, and its report is real."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from support import DATA, ROOT, python
+
+from pcs_cli import _options
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
+    code = "\n".join(blocks(page, "python"))
+    for module in re.findall(r"(?:import|from) (torch|distributed)", code):
+        pytest.importorskip(module)
+    shutil.copy(DATA / "files" / "shaped_clean.csv", tmp_path / "mine.csv")
+    (tmp_path / "page.py").write_text(code)
+    done = python("page.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for output in blocks(page, "output"):
+        assert output in done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse_and_links_resolve(page):
+    for line in re.findall(r"(?:pcs-ref|pcs_ref\.py) (.*)", "".join(blocks(page, "sh"))):
+        assert _options.parse(shlex.split(line, comments=True)).run
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
