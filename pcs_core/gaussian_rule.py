@@ -48,24 +48,41 @@ class _Patch:
         margin = WINDOW + REACH + step
         inside = (self.x > low[:, None] - margin) & (self.x < high[:, None] + margin)
         self.near = np.flatnonzero(inside.all(axis=0))
-        offsets = [self.axes[d] - self.x[d, self.near, None] for d in range(2)]
+
+        # A factor has one row for each near point; on a lattice, one for each level instead.
+        levels, self.cells = zip(
+            *(np.unique(x, return_inverse=True) for x in self.x[:, self.near]), strict=True
+        )
+        self.lattice = dimensions == 2 and len(levels[0]) * len(levels[1]) <= 2 * len(self.near)
+        if not self.lattice:
+            levels, self.cells = tuple(self.x[:, self.near]), (np.arange(len(self.near)),) * 2
+        offsets = [self.axes[d] - levels[d][:, None] for d in range(2)]
         self.factors = [np.exp(-np.where(np.abs(u) < REACH, u**2 / 2, np.inf)) for u in offsets]
-        own = np.searchsorted(self.near, members)
-        self.weights = [f[own] / f[own].sum(axis=1, keepdims=True) for f in self.factors]
+        self.own = [cell[np.searchsorted(self.near, members)] for cell in self.cells]
         self.work = len(self.axes[0]) * len(self.axes[1]) + offsets[0].size + offsets[1].size
+        self.volume = (step / np.sqrt(2 * np.pi)) ** dimensions
+
+    def _superpose(self, amounts: FloatArray, rows: BoolArray) -> FloatArray:
+        """Sums of amounts[k, m] exp(-|y - x_m|^2 / 2) over some near points; (k, n0, n1)."""
+        left, right = self.factors
+        if not self.lattice:
+            return left[rows].T @ (amounts[:, :, None] * right[rows])
+        table = np.zeros((len(amounts), len(left), len(right)))
+        np.add.at(table, (slice(None), self.cells[0][rows], self.cells[1][rows]), amounts)
+        return left.T @ (table @ right)
 
     def mixture(self, p: FloatArray, inside: BoolArray, senders: IntArray) -> _Mixture:
         """Of the points `inside` a class; right wherever the group's `senders` can be received."""
         rows = inside[self.near]
         near = self.near[rows]
-        left, right = self.factors[0][rows], self.factors[1][rows] * p[near, None]
-        q = left.T @ right
+        sums = self._superpose(np.vstack([p[near], p[near] * self.x[:, near]]), rows)
+        q, mean = sums[0], sums[1:]
         faint = q < TRUSTED
         q[faint] = 1.0
-        mean = np.stack([left.T @ (right * x[near, None]) / q for x in self.x])
+        mean /= q
         log_q = np.log(q)
         if len(senders) and faint.any():  # it matters only to senders of next to no probability
-            reached = [w[senders] > 1e-17 * w.max() for w in self.weights]
+            reached = [self.factors[d][self.own[d][senders]] > 1e-17 for d in range(2)]
             i, j = np.nonzero(faint & (reached[0].T @ reached[1].astype(float) > 0))
             x, log_p = self.x[:, inside], log(p[inside])
             for part in blocks(len(i), len(log_p)):
@@ -76,8 +93,10 @@ class _Patch:
 
     def expect(self, values: FloatArray, senders: IntArray | slice = slice(None)) -> FloatArray:
         """E[values | m] for the group's senders, on the last axis; values are (..., n0, n1)."""
-        left, right = self.weights[0][senders], self.weights[1][senders]
-        return np.einsum("...mj,mj->...m", left @ values, right)
+        (left, right), (a, b) = self.factors, (own[senders] for own in self.own)
+        if self.lattice:
+            return self.volume * (left @ values @ right.T)[..., a, b]
+        return self.volume * np.einsum("...mj,mj->...m", left[a] @ values, right[b])
 
 
 def gaussian_integrals(
@@ -107,9 +126,9 @@ def gaussian_integrals(
                     result.score[chosen] += own_score - patch.expect(whole.log, senders)
                     continue
                 part = patch.mixture(p, inside, senders[rare[chosen]])
-                shift = part.mean - whole.mean
+                shift = np.subtract(part.mean, whole.mean, out=part.mean)
                 result.score[chosen] += patch.expect(part.log - whole.log, senders)
-                square = patch.expect(shift[0] ** 2 + shift[1] ** 2, senders)
+                square = patch.expect(np.einsum("dij,dij->ij", shift, shift), senders)
                 result.stretch += float(p[chosen] @ square)
                 if pull:
                     force[:, senders] += patch.expect(shift, senders)

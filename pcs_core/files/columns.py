@@ -45,7 +45,7 @@ class Column:
     lines: Sequence[int] | None = None
 
     def where(self, m: int | np.integer) -> str:
-        return f"line {self.lines[m]}" if self.lines else f"entry {m + 1}"
+        return f"line {self.lines[int(m)]}" if self.lines else f"entry {m + 1}"
 
     @property
     def complex(self) -> bool:
