@@ -60,14 +60,19 @@ def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
         slope, height = (d[j] - d[i]) / (cost[j] - cost[i]), raised
 
 
-def _solve(divergences: Function, curvature: Function, cost: FloatArray, tol: float) -> Capacity:
-    """The first iterate whose bounds are within tol bit, or else the one with the closest."""
+def _solve(
+    divergences: Function, curvature: Function, cost: FloatArray, tol: float, rival: float = 0.0
+) -> Capacity:
+    """The first iterate whose bounds are within tol bit, or else the one with the closest.
+
+    A capacity that falls short of a `rival` rate is only found to within 2% of the shortfall.
+    """
     best = Capacity(cost, -np.inf, np.inf, 1.0)
     for p, d in _iterates(divergences, curvature, cost):
         lower, upper = float(p @ d) / LN2, _upper_bound(d, cost) / LN2
         if upper - lower < best.upper - best.lower:
             best = Capacity(p, lower, max(upper, lower), 1.0)
-        if upper - lower <= tol:
+        if upper - lower <= max(tol, 0.02 * (rival - upper)):
             break
     return best
 
@@ -145,22 +150,28 @@ def _capacity(link: Link, tol: float = 1e-9) -> Capacity:
     return _at_power(link, energy, power, tol / 10)
 
 
-def _at_power(link: Link, energy: FloatArray, power: float, tol: float) -> Capacity:
-    """The capacity at the scale where p . energy = power gives unit power."""
+def _at_power(
+    link: Link, energy: FloatArray, power: float, tol: float, rival: float = 0.0
+) -> Capacity:
+    """The capacity at the scale that normalises every p with p . energy = power.
+
+    energy is counted from the innermost ring's. It is 0 throughout where the power is not limited.
+    """
     cost = energy - power
     allowed = np.ones(link.size, dtype=bool)
     if cost.min() == 0 or cost.max() == 0:  # only one ring has this power
         allowed = cost == 0
-    scale = (
-        (link.energy.min() + power) ** -0.5 if energy.any() else link.scale(1 / link.size + cost)
-    )
+    if energy.any():
+        scale = float(link.energy.min() + power) ** -0.5
+    else:  # the scale does not depend on p
+        scale = link.scale(np.full(link.size, 1 / link.size))
     quadrature = Quadrature(replace(link, constellation=Constellation(link.points[allowed])))
     cost = cost[allowed]
 
     def divergences(p: FloatArray) -> FloatArray:
         return quadrature.refine(p, scale, tolerance=max(tol, 1e-13)).integrals.score
 
-    best = _solve(divergences, partial(channel_curvature, quadrature, scale), cost, tol).p
+    best = _solve(divergences, partial(channel_curvature, quadrature, scale), cost, tol, rival).p
     refined = quadrature.refine(best, scale, tolerance=max(tol / 5, 1e-13))
     d, error = refined.integrals.score / LN2, refined.score_errors / LN2
     p = np.zeros(link.size)
@@ -176,14 +187,15 @@ def _best_power(link: Link, energy: FloatArray, tol: float) -> float:
     def power(t: float) -> float:
         return top if t >= 1 else floor * np.expm1(t * np.log1p(top / floor))
 
-    def rate(t: float) -> float:
-        return _at_power(link, energy, power(t), min(tol, 1e-9) / 100).lower
+    def rate(t: float, rival: float = 0.0) -> float:
+        return _at_power(link, energy, power(t), min(tol, 1e-9) / 100, rival).lower
 
+    guess = _at_power(link, energy, 0.7 * energy.mean(), 1e-6).lower
     grid: list[float] = []
     rates: list[float] = []
     for t in np.linspace(1, 0, max(int(np.log1p(top / floor) / 0.115), 8) + 1):
         grid.insert(0, t)
-        rates.insert(0, rate(t))
+        rates.insert(0, rate(t, max([guess, *rates])))
         shaped = 0 < t < 1 and power(t) < energy.mean()
         if shaped and entropy(tilt(0 * energy, energy - power(t))) < max(rates):
             break  # with less energy, even the entropy stays below the best rate

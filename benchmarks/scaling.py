@@ -5,7 +5,7 @@ from functools import partial
 from unittest.mock import patch
 
 import pcs_ref as pr
-from benchmarks.timing import medians, once, peak_megabytes, print_hardware
+from benchmarks.timing import fastest, once, peak_megabytes, print_hardware
 from pcs_core import threads
 
 
@@ -40,7 +40,7 @@ def main():
     print_hardware()
     for metric in ("mi", "bmi"):
         learn_over_kernels(metric)
-        t = medians({
+        t = fastest({
             "imdd": batch_of(pr.intensity_pam(8), pr.IMDD(0.1, 0.2), 2**15, metric),
             "awgn": batch_of(pr.pam(8), pr.AWGN(15), 2**15, metric),
             "short": batch_of(pr.qam(256), pr.AWGN(18), 2**17, metric),

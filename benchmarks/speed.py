@@ -6,7 +6,7 @@ import numpy as np
 
 import pcs_ref as pr
 from benchmarks import peers
-from benchmarks.timing import medians, print_hardware, scattered
+from benchmarks.timing import fastest, print_hardware, scattered
 
 # Multiplies, adds and fused multiply-adds that a kernel needs for one sample; an exp2 takes 16.
 OPERATIONS = {
@@ -43,13 +43,13 @@ def contenders(c, channel, p, batch, metric, grid):
 def main():
     print_hardware()
     matrix = np.ones((1500, 1500))
-    limit = len(matrix) ** 3 / medians({"product": lambda: matrix @ matrix})["product"]
+    limit = len(matrix) ** 3 / fastest({"product": lambda: matrix @ matrix})["product"]
     print(f"arithmetic limit, from a large matrix product: {limit / 1e9:.0f}e9 operations a second")
     channel, p = pr.AWGN(18), np.random.default_rng(1).dirichlet(np.full(256, 2.0))
     for (name, metric), operations in OPERATIONS.items():
         c = pr.qam(256) if name == "256-QAM" else scattered(256)
         batch = pr.draw_batch(c, channel, p, 2**15, rng=1)
-        times = medians(contenders(c, channel, p, batch, metric, name == "256-QAM"))
+        times = fastest(contenders(c, channel, p, batch, metric, name == "256-QAM"))
         print(f"\n{name}, {metric.upper()}")
         for contender, seconds in times.items():
             print(f"  {contender:<18}{seconds * 1e3:9.2f} ms {seconds / times['ours']:7.2f} x ours")

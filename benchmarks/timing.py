@@ -12,8 +12,11 @@ import numpy as np
 import pcs_ref as pr
 
 
-def medians(functions, rounds=7, seconds=0.25):
-    """Median seconds a call. The functions take turns, so that a busy spell hits them all."""
+def fastest(functions, rounds=9, seconds=0.25):
+    """Seconds a call, at the 5th percentile: other load on the machine only ever adds time.
+
+    The functions take turns, so that a busy spell hits them all.
+    """
     times = {name: [] for name in functions}
     for function in functions.values():
         function()
@@ -24,7 +27,7 @@ def medians(functions, rounds=7, seconds=0.25):
             while (start := time.perf_counter()) < end:
                 function()
                 times[name].append(time.perf_counter() - start)
-    return {name: float(np.median(values)) for name, values in times.items()}
+    return {name: float(np.percentile(values, 5)) for name, values in times.items()}
 
 
 def once(function):

@@ -95,6 +95,10 @@ class Experiment:
     axes: dict[str, tuple[list[Any], list[Any]]]
     cost: float
 
+    def seconds(self, place: Row) -> float:
+        """Roughly, in a full run."""
+        return self.cost * (0.25 + place.get("batch_size", 24576) / 2**15)
+
     def places(self, quick: bool) -> list[Row]:
         values = product(*(axis[quick] for axis in self.axes.values()))
         return [dict(zip(self.axes, place, strict=True)) for place in values]
@@ -120,6 +124,6 @@ EXPERIMENTS = {
             "batch_size": ([2**k for k in range(8, 16)], [256, 1024, 4096]),
             "run": ([*range(5)], [0, 1]),
         },
-        11,
+        22,
     ),
 }

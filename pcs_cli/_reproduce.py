@@ -44,9 +44,8 @@ def reproduce(args: Namespace) -> None:
         }
         for name in names
     }
-    progress = Progress(
-        sum(EXPERIMENTS[n].cost * len(plan[n].keys() - finished.keys()) for n in names)
-    )
+    left = [(n, place) for n in names for key, place in plan[n].items() if key not in finished]
+    progress = Progress(sum(EXPERIMENTS[name].seconds(place) for name, place in left))
     if done := sum(key in finished for places in plan.values() for key in places):
         notice(f"Resuming: {done} finished points are in {journal}.")
     for name, places in plan.items():
@@ -57,7 +56,7 @@ def reproduce(args: Namespace) -> None:
                 _saving.write(
                     journal, json.dumps({"format": FORMAT, "version": VERSION, "points": finished})
                 )
-                progress.advance(experiment.cost, name)
+                progress.advance(experiment.seconds(place), name)
         progress.clear()
         rows = [place | finished[key] for key, place in places.items()]
         files = [folder / f"{name}.csv", folder / f"{name}.png"][: 1 + drawing]

@@ -60,8 +60,9 @@ class Backend:
                 function(indices[rows], noise[rows], tables[chunk], tame_omega, p, *arguments)
 
             threads.run(with_kernel, chunks, self.workers)
-        if tables[:, COUNT].sum() < size:
-            threads.run(with_twin, chunks, self.workers)
+            if (table := merge(tables))[COUNT].sum() == size:
+                return Sums(table)
+        threads.run(with_twin, chunks, self.workers)
         return Sums(merge(tables))
 
 

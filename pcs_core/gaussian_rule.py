@@ -67,9 +67,9 @@ class _Patch:
         left, right = self.factors
         if not self.lattice:
             return left[rows].T @ (amounts[:, :, None] * right[rows])
-        table = np.zeros((len(amounts), len(left), len(right)))
-        np.add.at(table, (slice(None), self.cells[0][rows], self.cells[1][rows]), amounts)
-        return left.T @ (table @ right)
+        cell = (self.cells[0] * len(right) + self.cells[1])[rows]
+        table = np.array([np.bincount(cell, part, len(left) * len(right)) for part in amounts])
+        return left.T @ (table.reshape(-1, len(left), len(right)) @ right)
 
     def mixture(self, p: FloatArray, inside: BoolArray, senders: IntArray) -> _Mixture:
         """Of the points `inside` a class; right wherever the group's `senders` can be received."""

@@ -207,6 +207,13 @@ def _add_noise(tile: Tile) -> None:
 
 
 @kernel()
+def _add_scaled(total: FloatArray, factor: float, values: FloatArray) -> None:
+    wide_vectors()
+    for t in range(TILE):
+        total[t] += factor * values[t]
+
+
+@kernel()
 def _point_ratios(
     p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray
 ) -> None:
@@ -221,9 +228,7 @@ def _point_ratios(
         for t in range(TILE):
             ratio[m, t] = exp2(base[t] - (y[0, t] - x0) ** 2 - (y[1, t] - x1) ** 2)
         for d in range(2 if len(tile.posterior) else 1):
-            line, share = mass[cells[d, m]], p[m]
-            for t in range(TILE):
-                line[t] += share * ratio[m, t]
+            _add_scaled(mass[cells[d, m]], p[m], ratio[m])
 
 
 @kernel(reorder=True)
@@ -415,20 +420,14 @@ def imdd_table(
         _table_ratios(y, tile.sent, edges, polynomials, ratio)
         tile.mass[:] = 0.0
         for m in range(len(p)):
-            _add_mass(p[m], ratio[m], tile.mass[layout.cells[0, m]])
-            _add_mass(p[m], ratio[m], tile.mass[layout.cells[1, m]])
+            for line in layout.cells[:, m]:
+                _add_scaled(tile.mass[line], p[m], ratio[m])
         _score(p, layout, tile, found, table)
-        _add_prior_and_stretch(p, x, layout.cells, tile, ratio, table)
+        for m in range(len(p)):
+            for line in layout.cells[:, m]:
+                table[PRIOR, m] += ratio[m] @ tile.factor[line]
         n, found = _load(indices, noise, n, omega, x, layout.labels, tile)
-    table[STRETCH] = 0.0  # that was AWGN's; IM/DD has no scale to follow
     _finish(p, omega, tile, table)
-
-
-@kernel()
-def _add_mass(p: float, ratio: FloatArray, line: FloatArray) -> None:
-    wide_vectors()
-    for t in range(TILE):
-        line[t] += p * ratio[t]
 
 
 @kernel(allocates=True)

@@ -44,8 +44,8 @@ class Sums:
         A symbol sent once borrows the pooled variance of the others. If all were sent once, the
         variance across symbols stands in, which errs on the safe side.
         """
-        count, mean, scatter = self.table[:PRIOR, (omega > 0) & (self.table[COUNT] > 0)]
-        omega = omega[(omega > 0) & (self.table[COUNT] > 0)]
+        used = np.flatnonzero(omega * self.table[COUNT])
+        (count, mean, scatter), omega = self.table[:PRIOR].take(used, axis=1), omega[used]
         freedom = count - 1
         if freedom.any():
             pooled = scatter.sum() / freedom.sum()

@@ -224,6 +224,8 @@ REFUSED = [
     ("line 1 is ambiguous", "-1,5\n-0,5\n0,5\n1,5"),
     ("column 2 is ambiguous", "-3 0\n-1 1\n1 3\n3 2"),
     ("ambiguous what column gain", "I,Q,gain\n1,1,0.7\n-1,1,0.9\n-1,-1,0.2"),
+    ("ambiguous what column energy", "I,Q,energy\n1,1,2\n-3,1,10\n-3,-3,18"),
+    ("duplicate labels", "1 1 0\n1 -1 1\n-1 1 0\n-1 -1 3"),
     ("thousands", "I;Q;count\n1;1;1.200\n-1;1;800"),
     ("first row.*ambiguous", "0,1\n1,1\n1,-1\n-1,1\n-1,-1"),
     ("line 2 holds 'x'", "1,1\n-1,x\n1,-1"),

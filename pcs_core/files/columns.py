@@ -35,7 +35,8 @@ def role_of(name: str) -> str | None:
 class Column:
     """One value for each point, or one row of bits. Text keeps its cells, for their leading zeros.
 
-    name is for messages, role comes from `role_of`, and lines are the values' line numbers.
+    name is for messages, role comes from `role_of`, lines are the values' line numbers, and
+    headed is whether a header names it.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Column:
     values: NDArray[Any]
     text: Sequence[str] | None = None
     lines: Sequence[int] | None = None
+    headed: bool = False
 
     def where(self, m: int | np.integer) -> str:
         return f"line {self.lines[int(m)]}" if self.lines else f"entry {m + 1}"
@@ -85,7 +87,7 @@ class Column:
         if self.values.ndim > 1:
             return True
         size = len(self.values)
-        if not self.counts or len(np.unique(self.values)) < size - size // 8:
+        if not self.counts or len(np.unique(self.values)) < size - (size + 4) // 8:
             return False
         return bool(self.values.max() <= size) or self.bit_strings() is not None
 

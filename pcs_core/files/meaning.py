@@ -52,61 +52,66 @@ def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:
     return readings[0]
 
 
-def interpret(columns: list[Column]) -> Meaning:
-    size = len(columns[0].values)
-    if size > check.MAX_POINTS:
-        raise ValueError(f"it holds {size:,} points; the limit is {check.MAX_POINTS:,}")
-    by_role: dict[str | None, list[Column]] = defaultdict(list)
+def _by_role(columns: list[Column]) -> dict[str | None, list[Column]]:
+    """Sort the columns by what their names say, where the content does not contradict it."""
+    roles: dict[str | None, list[Column]] = defaultdict(list)
     for column in columns:
         role = column.role
         if column.complex and role not in ("label", "p", "bit"):
             role = "point"
         elif role == "index" and not column.counts:
             role = None
-        by_role[role].append(column)
-    if len(by_role["4d"]) > 1 and len(by_role["4d"] + by_role["i"] + by_role["q"]) > 3:
+        roles[role].append(column)
+    planes, axes = sum(c.complex for c in roles["point"]), roles["i"] + roles["q"]
+    if planes > 1 or (len(roles["4d"]) > 1 and len(roles["4d"] + axes) > 3):
         raise ValueError(_FOUR_D)
-    if sum(column.complex for column in by_role["point"]) > 1:
-        raise ValueError(_FOUR_D)
-    if by_role["polar"]:
-        raise ValueError(f"{names(by_role['polar'])} is a polar coordinate; save I and Q instead")
-    if by_role["i"] or by_role["q"] or any(c.complex for c in by_role["point"]):
-        numbered = [c for c in by_role["point"] if c.like_labels]  # a column "point" of 0, 1, ...
-        by_role["point"] = [c for c in by_role["point"] if c not in numbered]
-        by_role["index"] += numbered
-    coordinates = by_role["point"] + by_role["i"] + by_role["q"]
-    labels, p, unknown = by_role["label"], by_role["p"], by_role[None] + by_role["4d"]
-    if len(labels) > 1 and all(column.binary and column.values.ndim == 1 for column in labels):
-        labels = [bit_matrix(labels)]
-    if by_role["bit"]:
-        labels.append(bit_matrix(by_role["bit"]))
-    if not labels:
-        labels = [column for column in by_role["index"] if not column.in_order]
+    if roles["polar"]:
+        raise ValueError(f"{names(roles['polar'])} is a polar coordinate; save I and Q instead")
+    if planes or axes:  # then a column "point" of 0, 1, ... only numbers them
+        roles["index"] += [c for c in roles["point"] if c.like_labels]
+        roles["point"] = [c for c in roles["point"] if not c.like_labels]
+    if len(roles["label"]) > 1 and all(c.binary and c.values.ndim == 1 for c in roles["label"]):
+        roles["label"] = [bit_matrix(roles["label"])]
+    if roles["bit"]:
+        roles["label"].append(bit_matrix(roles["bit"]))
+    return roles
 
-    if len(unknown) == len(columns) == 2:
-        coordinates, unknown = _two_columns(unknown, size)
-    elif len(columns) == 1:
-        coordinates, unknown = columns, []
+
+def interpret(columns: list[Column]) -> Meaning:
+    """Go by the names first. Then place the other columns by content: labels, p, coordinates."""
+    size = len(columns[0].values)
+    if size > check.MAX_POINTS:
+        raise ValueError(f"it holds {size:,} points; the limit is {check.MAX_POINTS:,}")
+    roles = _by_role(columns)
+    coordinates, p = roles["point"] + roles["i"] + roles["q"], roles["p"]
+    labels = roles["label"] or [column for column in roles["index"] if not column.in_order]
+    unknown = roles[None] + roles["4d"]
+    if len(unknown) == len(columns) <= 2:
+        coordinates, unknown = _two_columns(unknown, size) if len(columns) == 2 else (columns, [])
+
     guessed, unknown = _guess_labels(unknown, size)
-    labels += guessed
-    fitting = [c for c in unknown if c.like_probabilities and (coordinates or len(unknown) > 1)]
-    if fitting and not p:
-        p, unknown = fitting, [column for column in unknown if column not in fitting]
+    if not p and (coordinates or len(unknown) > 1):
+        p = [column for column in unknown if column.like_probabilities]
+        unknown = [column for column in unknown if column not in p]
     if not coordinates:
-        if len(unknown) >= 4 and not any(column.counts for column in unknown[2:4]):
-            raise ValueError(_FOUR_D)
-        signed = [column for column in unknown if not column.counts]
-        coordinates = signed if len(unknown) == 3 and len(signed) == 2 else unknown[:2]
+        coordinates = _guess_coordinates(unknown)
         unknown = [column for column in unknown if column not in coordinates]
         if guessed and len(coordinates) == 1 and len(np.unique(coordinates[0].values)) < size:
             raise ValueError(f"it is ambiguous whether {names(guessed)} holds labels; {_CURE}")
-    elif len(coordinates) == 1 and by_role["point"] and len(unknown) == 1 and not unknown[0].counts:
-        raise ValueError(f"it is ambiguous what {unknown[0].name} holds; {_CURE}")
-    if len(unknown) == 1 and not p and unknown[0].counts and not all(c.counts for c in coordinates):
+    spare = len(unknown) == 1 and unknown[0].counts and not unknown[0].headed
+    if spare and not p and not all(column.counts for column in coordinates):
         p, unknown = unknown, []
     if unknown or len(p) > 1:
         raise ValueError(f"it is ambiguous what {names(unknown or p)} holds; {_CURE}")
-    return _assemble(coordinates, labels, p, by_role["index"])
+    return _assemble(coordinates, labels + guessed, p, roles["index"])
+
+
+def _guess_coordinates(columns: list[Column]) -> list[Column]:
+    """The first two; but of three, those two that cannot be counts."""
+    if len(columns) >= 4 and not any(column.counts for column in columns[2:4]):
+        raise ValueError(_FOUR_D)
+    signed = [column for column in columns if not column.counts]
+    return signed if len(columns) == 3 and len(signed) == 2 else columns[:2]
 
 
 def _two_columns(columns: list[Column], size: int) -> tuple[list[Column], list[Column]]:

@@ -36,7 +36,8 @@ class Table:
 
 
 def _column(title: str, name: str, cells: list[str], lines: list[int]) -> Column:
-    column = Column(title, role_of(name), np.array([number(cell) for cell in cells]), cells, lines)
+    values = np.array([number(cell) for cell in cells])
+    column = Column(title, role_of(name), values, cells, lines, bool(name))
     for m in np.flatnonzero(~(np.abs(column.values) <= 1e100))[:1]:
         raise ValueError(f"{title}, {column.where(m)}, holds {cells[m]}; write a finite number")
     return column
