@@ -1,6 +1,7 @@
 """The cost of the ground truth, and of the oracle."""
 
 import time
+from functools import partial
 
 from optic.comm.metrics import theoryMI
 
@@ -37,24 +38,25 @@ def main():
     print(f"they differ by {abs(theirs - pr.exact_rate(c, channel).value):.1e} bit")
 
     pr.learn(c, channel, epochs=1)
+    for metric in ("mi", "bmi"):
+        print(f"learn, {metric}: {once(partial(pr.learn, c, channel, metric=metric)):.1f} s")
     for snr_db in (0, 10, 18, 30):
-        channel = pr.AWGN(snr_db)
-        line = f"{snr_db} dB: capacity {once(lambda: pr.capacity(c, channel)):.1f} s"  # noqa: B023
+        link = c, pr.AWGN(snr_db)
+        line = f"{snr_db} dB: capacity {once(partial(pr.capacity, *link)):.1f} s"
         for metric in ("mi", "bmi"):
-            for function in (pr.optimize, pr.learn):
-                seconds = once(lambda: function(c, channel, metric=metric, rng=1))  # noqa: B023
-                line += f", {function.__name__} {metric} {seconds:.1f} s"
+            seconds = once(partial(pr.optimize, *link, metric=metric, rng=1))
+            line += f", optimize {metric} {seconds:.1f} s"
         print(line, flush=True)
 
     code = (
         "from benchmarks.timing import scattered\n"
-        "for snr in (10, 30, 50): pr.exact_rate(scattered(4096), pr.AWGN(snr), metric='{}')"
+        "pr.exact_rate(scattered(4096), pr.AWGN(30), metric='{}')"
     )
     for metric in ("mi", "bmi"):
         start = time.perf_counter()
         peak = peak_megabytes(code.format(metric))
         seconds = time.perf_counter() - start
-        print(f"4096 scattered, {metric} at 10, 30 and 50 dB: {peak:.0f} MB, {seconds:.0f} s")
+        print(f"4096 scattered points at 30 dB, {metric}: {peak:.0f} MB, {seconds:.0f} s")
         print(f"check, {metric}: right code {oracle_seconds(1, metric=metric):.2f} s, ", end="")
         print(f"no mistake fits {oracle_seconds(1.1, metric=metric):.2f} s", flush=True)
 
