@@ -9,23 +9,32 @@ from numba.extending import intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(*, reorder: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
-    """Compile to serial code that releases the GIL, cached on disk where a folder is writable.
+# Multiply and add may fuse. NaN and infinity always keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
-    Multiply and add may fuse. With `reorder`, sums may be reassociated, so that they vectorise.
-    NaN and infinity always keep their meaning. Unless it `allocates` (or calls np.dot), a kernel
-    keeps no reference counts, whose atomic updates would take a sixth of the time.
+
+def kernel(function: Function) -> Function:
+    """Compile to serial code that releases the GIL, cached on disk where a folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Numba found no folder for its cache
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(*, reorder: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
+    """Compile a part of a kernel, which Python cannot call.
+
+    It is always inlined. A call would reach whichever copy was loaded first, and copies round
+    differently, so a seed would give other bits once the kernel came from the cache.
+
+    With `reorder`, sums may be reassociated, so that they vectorise. Unless it `allocates` or
+    calls np.dot, it keeps no reference counts, whose updates would take a sixth of the time.
     """
-    flags = {"contract", "reassoc"} if reorder else {"contract"}
-    options = {"nogil": True, "error_model": "numpy", "fastmath": flags, "_nrt": allocates}
-
-    def compile_(function: Function) -> Function:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Numba found no folder for its cache
-            return numba.njit(**options)(function)
-
-    return compile_
+    options = _OPTIONS | {"forceinline": True, "_nrt": allocates}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    if reorder:
+        options["fastmath"] = {"contract", "reassoc"}
+    return numba.njit(**options)
 
 
 def _wide_vectors(typing_context: Any) -> Any:

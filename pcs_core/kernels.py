@@ -26,7 +26,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from pcs_core.arrays import LN2, FloatArray, IntArray
 from pcs_core.grid import Layout
-from pcs_core.jit import kernel, wide_vectors
+from pcs_core.jit import helper, kernel, wide_vectors
 from pcs_core.sums import COUNT, MEAN, PRIOR, PULL, SCATTER, STRETCH
 
 TILE = 128
@@ -58,7 +58,7 @@ class Tile(NamedTuple):
     first: FloatArray  # (M,), each symbol's first score
 
 
-@kernel()
+@helper()
 def exp2(x: float) -> float:
     """2^x = 2^k 2^(x - k) for x < 1000, good to a few ulp. Unlike libm's, it vectorises."""
     shifted = np.float64(x + _ROUNDER)
@@ -70,7 +70,7 @@ def exp2(x: float) -> float:
     return series * power if x > LEAST_POWER else 0.0
 
 
-@kernel(allocates=True)
+@helper(allocates=True)
 def _rows(count: int) -> FloatArray:
     """Zeros of shape (count, TILE) that start on a cache line, so that no vector straddles two."""
     memory = np.zeros(count * TILE + 8)
@@ -78,7 +78,7 @@ def _rows(count: int) -> FloatArray:
     return memory[start : start + count * TILE].reshape(count, TILE)
 
 
-@kernel(allocates=True)
+@helper(allocates=True)
 def _new_tile(layout: Layout) -> Tile:
     classes = len(layout.row_classes) + len(layout.column_classes)
     lines = layout.row_classes.shape[1] + layout.column_classes.shape[1]
@@ -89,7 +89,7 @@ def _new_tile(layout: Layout) -> Tile:
     )  # fmt: skip
 
 
-@kernel()
+@helper()
 def _load(
     indices: IntArray, noise: FloatArray, n: int,
     omega: FloatArray, x: FloatArray, labels: IntArray, tile: Tile,
@@ -114,7 +114,7 @@ def _load(
     return n, found
 
 
-@kernel()
+@helper()
 def _symbol_scores(p: FloatArray, rows: int, tile: Tile) -> None:
     """MI: g_n = ln(p_i / Z_n), and f, which is the same for every row."""
     wide_vectors()
@@ -132,7 +132,7 @@ def _symbol_scores(p: FloatArray, rows: int, tile: Tile) -> None:
         tile.scores[t] = math.log(p[np.uint64(tile.sent[t])] / total[t])
 
 
-@kernel()
+@helper()
 def _bit_scores(tile: Tile) -> None:
     """BMI: g_n = sum_k ln Q_n^k; and each class's mass gives way to its part of f."""
     wide_vectors()
@@ -158,7 +158,7 @@ def _bit_scores(tile: Tile) -> None:
                 tile.scores[t] += math.log(posterior[k, t])
 
 
-@kernel(allocates=True)
+@helper(allocates=True)
 def _score(p: FloatArray, layout: Layout, tile: Tile, found: int, table: FloatArray) -> None:
     """From the tile's masses, find f and add up the scores.
 
@@ -187,7 +187,7 @@ def _score(p: FloatArray, layout: Layout, tile: Tile, found: int, table: FloatAr
         table[SCATTER, i] += squares
 
 
-@kernel()
+@helper()
 def _finish(p: FloatArray, omega: FloatArray, tile: Tile, table: FloatArray) -> None:
     """Turn the scores' sums into mean and scatter, and add the sent symbol's part of MI."""
     for m in range(len(p)):
@@ -199,21 +199,21 @@ def _finish(p: FloatArray, omega: FloatArray, tile: Tile, table: FloatArray) -> 
                 table[PRIOR, m] += table[COUNT, m] * omega[m] / p[m]
 
 
-@kernel()
+@helper()
 def _add_noise(tile: Tile) -> None:
     for d in range(2):
         for t in range(TILE):
             tile.y[d, t] = tile.own[d, t] + SPREAD * tile.y[d, t]
 
 
-@kernel()
+@helper()
 def _add_scaled(total: FloatArray, factor: float, values: FloatArray) -> None:
     wide_vectors()
     for t in range(TILE):
         total[t] += factor * values[t]
 
 
-@kernel()
+@helper()
 def _point_ratios(
     p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray
 ) -> None:
@@ -231,7 +231,7 @@ def _point_ratios(
             _add_scaled(mass[cells[d, m]], p[m], ratio[m])
 
 
-@kernel(reorder=True)
+@helper(reorder=True)
 def _add_prior_and_stretch(
     p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray, table: FloatArray
 ) -> None:
@@ -250,7 +250,7 @@ def _add_prior_and_stretch(
         table[STRETCH, m] += stretch * p[m] / SPREAD**2
 
 
-@kernel(reorder=True)
+@helper(reorder=True)
 def _add_pull(
     p: FloatArray, x: FloatArray, cells: IntArray, tile: Tile, ratio: FloatArray, table: FloatArray
 ) -> None:
@@ -273,7 +273,7 @@ def _add_pull(
             table[PULL + d, tile.sent[t]] -= taken[t]
 
 
-@kernel(allocates=True)
+@kernel
 def awgn_points(
     indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
     x: FloatArray, layout: Layout, per_unit: float,
@@ -282,6 +282,7 @@ def awgn_points(
 
     It fills PULL unless per_unit, the kernel's units in one unit of the sent points, is 0.
     """
+    wide_vectors()
     tile, ratio = _new_tile(layout), _rows(len(p))
     n, found = _load(indices, noise, 0, omega, x, layout.labels, tile)
     while found:
@@ -296,7 +297,7 @@ def awgn_points(
     _finish(p, omega, tile, table)
 
 
-@kernel()
+@helper()
 def _line_ratios(levels: FloatArray, rows: int, tile: Tile, ratio: FloatArray) -> None:
     """r_na = 2^((y - x_i)^2 - (y - x_a)^2) in I for each row, and likewise in Q for each column."""
     wide_vectors()
@@ -306,7 +307,7 @@ def _line_ratios(levels: FloatArray, rows: int, tile: Tile, ratio: FloatArray) -
             ratio[a, t] = exp2((level - own[t]) * ((y[t] - level) + (y[t] - own[t])))
 
 
-@kernel(reorder=True)
+@helper(reorder=True)
 def _line_stretch(
     levels: FloatArray, rows: int, tile: Tile, left: FloatArray, right: FloatArray
 ) -> float:
@@ -322,7 +323,7 @@ def _line_stretch(
     return total.sum() / SPREAD**2
 
 
-@kernel(allocates=True)
+@helper(allocates=True)
 def _cross(joint: FloatArray, lines: FloatArray, out: FloatArray) -> None:
     """For each row, sum_b p_ab lines_b; for each column, sum_a p_ab lines_a."""
     rows = len(joint)
@@ -330,7 +331,7 @@ def _cross(joint: FloatArray, lines: FloatArray, out: FloatArray) -> None:
     np.dot(joint.T, lines[:rows], out[rows:])
 
 
-@kernel()
+@helper()
 def _multiply(lines: FloatArray, factor: FloatArray) -> None:
     wide_vectors()
     for a in range(len(lines)):
@@ -338,7 +339,7 @@ def _multiply(lines: FloatArray, factor: FloatArray) -> None:
             lines[a, t] *= factor[a, t]
 
 
-@kernel(allocates=True)
+@kernel
 def awgn_grid(
     indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
     x: FloatArray, layout: Layout,
@@ -347,6 +348,7 @@ def awgn_grid(
 
     There r_nm = r_na r_nb for any p, so the sums over points are small matrix products.
     """
+    wide_vectors()
     tile = _new_tile(layout)
     rows, lines = layout.row_classes.shape[1], len(tile.mass)
     levels, joint = np.empty(lines), np.zeros((rows, lines - rows))
@@ -381,7 +383,7 @@ def awgn_grid(
     _finish(p, omega, tile, table)
 
 
-@kernel(allocates=True)
+@helper(allocates=True)
 def _table_ratios(
     y: FloatArray, sent: IntArray, edges: FloatArray, polynomials: FloatArray, ratio: FloatArray
 ) -> None:
@@ -406,13 +408,14 @@ def _table_ratios(
             ratio[m, t] = exp2(ratio[m, t] * (1 / LN2))
 
 
-@kernel(allocates=True)
+@kernel
 def imdd_table(
     indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
     x: FloatArray, layout: Layout, sigma1: float, sigma2: float,
     edges: FloatArray, polynomials: FloatArray,
 ) -> None:  # fmt: skip
     """IM/DD with a tabulated log-likelihood, without PULL. x is (2, M), with a row of zeros."""
+    wide_vectors()
     tile, ratio = _new_tile(layout), _rows(len(p))
     n, found = _load(indices, noise, 0, omega, x, layout.labels, tile)
     while found:
@@ -430,7 +433,7 @@ def imdd_table(
     _finish(p, omega, tile, table)
 
 
-@kernel(allocates=True)
+@kernel
 def standard_normal(rng: np.random.Generator, shape: tuple[int, int, int]) -> FloatArray:
     """The same numbers as NumPy draws, in less than half the time."""
     return rng.standard_normal(shape)

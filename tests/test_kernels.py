@@ -5,6 +5,7 @@ import shutil
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 from support import (
@@ -95,9 +96,10 @@ def test_the_imdd_table_holds_its_error_bound_everywhere(sigmas):
 
 
 def test_own_exponential_is_good_to_a_few_ulp():
+    exp2 = numba.njit(lambda x: kernels.exp2(x))
     x = np.random.default_rng(1).uniform(-429, 400, 5000)
-    close([kernels.exp2(value) for value in x], np.exp2(x), 0, 6e-16)
-    assert kernels.exp2(-1e30) == 0 and kernels.exp2(0.0) == 1
+    close([exp2(value) for value in x], np.exp2(x), 0, 6e-16)
+    assert exp2(-1e30) == 0 and exp2(0.0) == 1
 
 
 @both_backends
@@ -146,10 +148,14 @@ def test_kernels_are_right_without_a_compiler_or_without_vectors(variable):
     assert done.returncode == 0, done.stderr
 
 
-def test_a_second_process_compiles_nothing():
-    report = "; from pcs_core.kernels import awgn_grid as k; print(len(k.stats.cache_misses))"
-    outputs = [python("-c", AGREES + "agrees()" + report).stdout for _ in range(2)]
-    assert outputs[1] == "0\n"
+def test_a_second_process_compiles_nothing_and_gives_the_same_bits(tmp_path):
+    code = (
+        "import pcs_ref as pr; from pcs_core.kernels import awgn_points as k\n"
+        "r = pr.learn(pr.psk(8), pr.AWGN(5), metric='bmi', epochs=9, batch_size=256, rng=1)\n"
+        "print(len(k.stats.cache_misses), r.history.tobytes().hex())"
+    )
+    first, second = (python("-c", code, NUMBA_CACHE_DIR=str(tmp_path)).stdout for _ in range(2))
+    assert first.split() == ["1", second.split()[1]] and second.split()[0] == "0"
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -167,6 +173,9 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     )
     blocked = tmp_path / "pcs_core" / "__pycache__"
     blocked.touch()  # a file in the folder's place stops root too
-    code = "from pcs_core import kernels as k; print(k.exp2(3.0), k.exp2.stats.cache_path)"
+    code = (
+        "import numpy as np; from pcs_core.kernels import standard_normal as k\n"
+        "print(k(np.random.default_rng(), (1, 2, 3)).size, k.stats.cache_path)"
+    )
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    assert python("-c", code, cwd=tmp_path, **homes).stdout == "8.0 None\n"
+    assert python("-c", code, cwd=tmp_path, **homes).stdout == "6 None\n"
