@@ -24,13 +24,14 @@ def kernel(function: Function) -> Function:
 def helper(*, reorder: bool = False, allocates: bool = False) -> Callable[[Function], Function]:
     """Compile a part of a kernel, which Python cannot call.
 
-    It is always inlined. A call would reach whichever copy was loaded first, and copies round
-    differently, so a seed would give other bits once the kernel came from the cache.
+    With `reorder`, sums may be reassociated, so that they vectorise. Such a part is inlined: a
+    call would reach whichever copy was loaded first, and copies sum in different orders, so a
+    seed would give other bits once the kernel came from the cache.
 
-    With `reorder`, sums may be reassociated, so that they vectorise. Unless it `allocates` or
-    calls np.dot, it keeps no reference counts, whose updates would take a sixth of the time.
+    Unless it `allocates` or calls np.dot, a part keeps no reference counts, whose updates would
+    take a sixth of the time.
     """
-    options = _OPTIONS | {"forceinline": True, "_nrt": allocates}
+    options = _OPTIONS | {"forceinline": reorder, "_nrt": allocates}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     if reorder:
         options["fastmath"] = {"contract", "reassoc"}
