@@ -6,7 +6,7 @@ import numpy as np
 
 import pcs_ref as pr
 from benchmarks import peers
-from benchmarks.timing import fastest, print_hardware, scattered
+from benchmarks.timing import fastest, print_hardware, scattered, timings
 
 # Multiplies, adds and fused multiply-adds that a kernel needs for one sample; an exp2 takes 16.
 OPERATIONS = {
@@ -49,12 +49,13 @@ def main():
     for (name, metric), operations in OPERATIONS.items():
         c = pr.qam(256) if name == "256-QAM" else scattered(256)
         batch = pr.draw_batch(c, channel, p, 2**15, rng=1)
-        times = fastest(contenders(c, channel, p, batch, metric, name == "256-QAM"))
-        print(f"\n{name}, {metric.upper()}")
-        for contender, seconds in times.items():
-            print(f"  {contender:<18}{seconds * 1e3:9.2f} ms {seconds / times['ours']:7.2f} x ours")
-        rival = min(times["JAX float64"], times["PyTorch"])
-        print(f"  against the faster float64 peer: {rival / times['ours']:.1f} times")
+        runs = timings(contenders(c, channel, p, batch, metric, name == "256-QAM"))
+        times, typical = ({k: pick(v) for k, v in runs.items()} for pick in (min, np.median))
+        print(f"\n{name + ', ' + metric.upper():<22}fastest, median (ms); over ours")
+        for who in runs:
+            cells = [t[who] * 1e3 for t in (times, typical)]
+            cells += [t[who] / t["ours"] for t in (times, typical)]
+            print(f"  {who:<18}" + "".join(f"{cell:9.2f}" for cell in cells))
         print(f"  share of the arithmetic limit: {operations * 2**15 / times['ours'] / limit:.0%}")
 
 

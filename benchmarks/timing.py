@@ -12,11 +12,8 @@ import numpy as np
 import pcs_ref as pr
 
 
-def fastest(functions, rounds=9, seconds=0.25):
-    """Seconds a call, at the 5th percentile: other load on the machine only ever adds time.
-
-    The functions take turns, so that a busy spell hits them all.
-    """
+def timings(functions, rounds=9, seconds=0.25):
+    """The seconds of many calls. The functions take turns, so that a busy spell hits them all."""
     times = {name: [] for name in functions}
     for function in functions.values():
         function()
@@ -27,7 +24,12 @@ def fastest(functions, rounds=9, seconds=0.25):
             while (start := time.perf_counter()) < end:
                 function()
                 times[name].append(time.perf_counter() - start)
-    return {name: float(np.percentile(values, 5)) for name, values in times.items()}
+    return times
+
+
+def fastest(functions):
+    """Other load on the machine only ever adds time."""
+    return {name: min(values) for name, values in timings(functions).items()}
 
 
 def once(function):
