@@ -9,9 +9,8 @@ from pcs_oracle._mistakes import SCORING, Flaw, possible_flaws
 from pcs_oracle._model import Parts, assemble, rescale, score_samples
 from pcs_oracle._trial import Answer, Trial
 
-LARGE = (
-    2**20
-)  # samples times points, beyond which two mistakes in the scoring are not tried together
+# Samples times points, beyond which two mistakes in the scoring are not tried together.
+LARGE = 2**20
 
 
 def diagnose(answered: list[tuple[Trial, Answer]], *, sampled: bool = False) -> list[list[str]]:
@@ -21,18 +20,19 @@ def diagnose(answered: list[tuple[Trial, Answer]], *, sampled: bool = False) -> 
     def scored(trial: Trial, flaws: tuple[Flaw, ...]) -> Parts:
         return score_samples(trial, dict(flaws))
 
+    def can_model(trial: Trial, scoring: tuple[Flaw, ...]) -> bool:
+        if trial.batch is None:
+            return sampled and "weights_ignored" not in dict(scoring)
+        return len(scoring) < 2 or len(trial.batch.indices) * len(trial.p) <= LARGE
+
     def fits(flaws: tuple[Flaw, ...], trial: Trial, answer: Answer) -> bool:
         scoring = tuple(flaw for flaw in flaws if flaw[0] in SCORING)
         if {name for name, _ in flaws} <= {"nats", "negated"}:
             predicted = rescale(trial.right, dict(flaws))
-        elif trial.batch is None:
-            if not sampled or "weights_ignored" in dict(flaws):
-                return False
+        elif can_model(trial, scoring):
             predicted = assemble(trial, scored(trial, scoring), dict(flaws))
-        elif len(scoring) > 1 and len(trial.batch.indices) * len(trial.p) > LARGE:
-            return False
         else:
-            predicted = assemble(trial, scored(trial, scoring), dict(flaws))
+            return False
         return all(d.excess <= 1 for d in trial.differences(answer, predicted, trial.p > 0))
 
     candidates = possible_flaws(answered[0][0].settings)

@@ -50,11 +50,14 @@ class Saved:
         return Meaning(c.points, c.labels, p, [f"results of version {VERSION} for {len(c)} points"])
 
 
-def _saved(version: Any, points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
+def _check_version(version: Any) -> None:
     if version != VERSION:
         raise ValueError(
             f"its format version is {version!r}; this release reads {VERSION}, so upgrade"
         )
+
+
+def _saved(points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
     constellation = Constellation(points, labels)
     p = check.reals("p", p).reshape(-1, len(constellation))
     found = {key: check.reals(key, places[key]).reshape(len(p)) for key in _PLACE if key in places}
@@ -65,18 +68,20 @@ def _saved(version: Any, points: Any, labels: Any, p: Any, places: Mapping[str, 
 
 def from_json(document: dict[str, Any]) -> Saved:
     try:
-        rows = document["results"] if document["version"] == VERSION else [{"p": 0}]
+        _check_version(document["version"])
+        rows = document["results"]
         places = {key: [row[key] for row in rows] for key in _PLACE if key in rows[0]}
         points, labels = document.get("points"), document.get("labels")
-        return _saved(document["version"], points, labels, [row["p"] for row in rows], places)
+        return _saved(points, labels, [row["p"] for row in rows], places)
     except (LookupError, TypeError) as error:
         raise ValueError(f"its results are incomplete, at {error}") from error
 
 
 def from_matlab(variables: Variables) -> Saved:
     try:
+        _check_version(variables["version"].item())
         points, labels, p = (variables.get(key) for key in ("points", "labels", "p"))
-        return _saved(variables["version"].item(), points, labels, p, variables)
+        return _saved(points, labels, p, variables)
     except KeyError as error:
         raise ValueError(f"its results lack the variable {error}") from error
 
@@ -87,8 +92,7 @@ def from_csv(text: str) -> Saved | None:
     if not stamp:
         return None
     version, size, count = map(int, stamp.groups())
-    if version != VERSION:
-        return _saved(version, None, None, None, {})
+    _check_version(version)
     table = read_table(text, limit=np.inf)
     columns = dict(zip([name.lower() for name in table.names or ()], table.columns(), strict=False))
     if len(table.rows) != size * count or not size or not {"i", "probability"} <= columns.keys():
@@ -99,4 +103,4 @@ def from_csv(text: str) -> Saved | None:
     first = replace(table, rows=table.rows[:size]).columns()
     labels = [as_labels(column)[0] for column in first if column.role == "label"]
     places = {key: column.values[::size] for key, column in columns.items()}
-    return _saved(version, points, next(iter(labels), None), columns["probability"].values, places)
+    return _saved(points, next(iter(labels), None), columns["probability"].values, places)
