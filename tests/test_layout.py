@@ -11,7 +11,7 @@ from support import DATA, ROOT
 import pcs_oracle
 import pcs_ref as pr
 
-SCRIPTS = {"channels", "demappers", "blahut_arimoto"}
+SCRIPTS = ("channels", "demappers", "blahut_arimoto")
 BELOW = {
     "pcs_core": set(),
     **{script: {"pcs_core"} for script in SCRIPTS},
