@@ -51,6 +51,10 @@ class Constellation:
         return read_only(check.coordinates("points", self.points))
 
     @cached_property
+    def _energy(self) -> FloatArray:
+        return read_only(np.abs(self.points) ** 2)
+
+    @cached_property
     def _classes(self) -> FloatArray:
         return bit_classes(np.asarray(self.labels))
 

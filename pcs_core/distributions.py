@@ -30,7 +30,7 @@ def maxwell_boltzmann(
 
 def excess_energy(constellation: Constellation) -> FloatArray:
     """|c_m|^2 above the least; exactly 0 for every point of the innermost ring."""
-    energy = np.abs(constellation.points) ** 2
+    energy = constellation._energy
     excess = energy - energy.min()
     return np.where(excess > 1e-14 * energy, excess, 0.0)
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from pcs_core.arrays import EPS, FloatArray
-from pcs_core.kernels import DEGREE
+from pcs_core.kernels.imdd import DEGREE
 from pcs_core.protocols import Channel
 
 TOLERANCE = 2e-13  # relative to max(1, |l|)

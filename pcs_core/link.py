@@ -37,9 +37,9 @@ class Link:
         """The labels for BMI, and None for MI."""
         return self.constellation.labels if self.metric == "bmi" else None
 
-    @cached_property
+    @property
     def energy(self) -> FloatArray:
-        return np.abs(self.constellation.points) ** 2
+        return self.constellation._energy
 
     @property
     def noise_columns(self) -> int:

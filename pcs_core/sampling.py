@@ -12,7 +12,7 @@ from pcs_core import threads
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, Seed, blocks, read_only
 from pcs_core.constellation import Constellation
-from pcs_core.kernels import standard_normal
+from pcs_core.kernels.jit import kernel
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel
 
@@ -127,6 +127,12 @@ def draw_batch(
     return Batch.__new__(Batch)._hold(np.repeat(np.arange(link.size), counts), noise)
 
 
+@kernel
+def _standard_normal(rng: np.random.Generator, shape: tuple[int, int, int]) -> FloatArray:
+    """The same numbers as NumPy draws, in less than half the time."""
+    return rng.standard_normal(shape)
+
+
 def noise_stream(
     rng: np.random.Generator, count: int, shape: tuple[int, int], workers: int
 ) -> Iterator[FloatArray]:
@@ -134,7 +140,7 @@ def noise_stream(
     source = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
 
     def draw(part: slice) -> FloatArray:
-        return standard_normal(source, (len(range(count)[part]), *shape))
+        return _standard_normal(source, (len(range(count)[part]), *shape))
 
     ready: Iterable[FloatArray] = ()
     for part in blocks(count, shape[0] * shape[1], 2**19):

@@ -75,5 +75,6 @@ def merge(tables: FloatArray) -> FloatArray:
     count, mean = tables[:, COUNT], tables[:, MEAN]
     total = tables.sum(axis=0)
     total[MEAN] = (count * mean).sum(axis=0) / np.maximum(total[COUNT], 1)
-    total[SCATTER] += (count * np.where(count > 0, mean - total[MEAN], 0.0) ** 2).sum(axis=0)
+    offset = mean - total[MEAN]
+    total[SCATTER] += (count * offset * offset).sum(axis=0)
     return total

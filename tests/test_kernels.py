@@ -23,7 +23,7 @@ from support import (
 )
 
 import pcs_ref as pr
-from pcs_core import kernels
+from pcs_core.kernels import elementary, lanes
 from pcs_core.likelihood_table import tabulate
 
 RNG = np.random.default_rng(0)
@@ -37,6 +37,10 @@ CONSTELLATIONS = {
     "complex line": pr.Constellation(pr.pam(4).points + 0j, range(4)),
     "scattered": scattered(RNG, 37, 2),
     "real": scattered(RNG, 5, 1),
+    "32 bits": pr.Constellation(pr.psk(8).points, 2**32 - 1 - RNG.choice(2**32, 8, replace=False)),
+    "odd grid": pr.Constellation(
+        [a + 1j * b for a in range(3) for b in range(5)][1:], range(1, 15)
+    ),
     "binary": pr.pam(2),
     "single": pr.Constellation([1j], [0]),
 }
@@ -95,11 +99,31 @@ def test_the_imdd_table_holds_its_error_bound_everywhere(sigmas):
         )
 
 
+def on_lanes(function, x):
+    @numba.njit
+    def apply(x):
+        rows = lanes.new_rows(len(x))
+        lanes.floats(rows)[:] = x
+        for k in range(len(rows)):
+            rows[k] = function(rows[k])
+        return lanes.floats(rows)
+
+    return apply(x.reshape(-1, lanes.WIDTH)).ravel()
+
+
 def test_own_exponential_is_good_to_a_few_ulp():
-    exp2 = numba.njit(lambda x: kernels.exp2(x))
-    x = np.random.default_rng(1).uniform(-429, 400, 5000)
-    close([exp2(value) for value in x], np.exp2(x), 0, 6e-16)
-    assert exp2(-1e30) == 0 and exp2(0.0) == 1
+    x = np.random.default_rng(1).uniform(-429, 400, 2**13)
+    x[:4] = 0, -1e17, -1e31, -1e230
+    found = on_lanes(elementary.exp2, x)
+    close(found, np.exp2(x), 0, 6e-16)
+    assert found[0] == 1
+
+
+def test_own_logarithm_is_good_to_a_few_ulp_even_next_to_one():
+    rng = np.random.default_rng(1)
+    u = rng.random((3, 2**12))
+    x = np.concatenate([10 ** (-307 * u[0]), 2 * u[1], 1 - 10 ** (-17 * u[2])])
+    close(on_lanes(elementary.log, x), np.log(x), 0, 6e-16)
 
 
 @both_backends
@@ -148,14 +172,35 @@ def test_kernels_are_right_without_a_compiler_or_without_vectors(variable):
     assert done.returncode == 0, done.stderr
 
 
+DRAW = (
+    "import numpy as np; from pcs_core.sampling import _standard_normal as k\n"
+    "noise = k(np.random.default_rng(), (1, 2, 3))\n"
+)
+
+
+def copy_core(folder):
+    shutil.copytree(
+        ROOT / "pcs_core", folder / "pcs_core", ignore=shutil.ignore_patterns("__pycache__")
+    )
+
+
 def test_a_second_process_compiles_nothing_and_gives_the_same_bits(tmp_path):
     code = (
-        "import pcs_ref as pr; from pcs_core.kernels import awgn_points as k\n"
+        "import pcs_ref as pr; from pcs_core.kernels.awgn import awgn_points as k\n"
         "r = pr.learn(pr.psk(8), pr.AWGN(5), metric='bmi', epochs=9, batch_size=256, rng=1)\n"
         "print(len(k.stats.cache_misses), r.history.tobytes().hex())"
     )
     first, second = (python("-c", code, NUMBA_CACHE_DIR=str(tmp_path)).stdout for _ in range(2))
     assert first.split() == ["1", second.split()[1]] and second.split()[0] == "0"
+
+
+def test_the_cache_notices_an_edit_in_any_file_of_the_kernels(tmp_path):
+    copy_core(tmp_path)
+    code = DRAW + "print(len(k.stats.cache_misses))"
+    misses = [python("-c", code, cwd=tmp_path).stdout for _ in range(2)]
+    with open(tmp_path / "pcs_core/kernels/lanes.py", "a") as file:
+        file.write("# edited\n")
+    assert [*misses, python("-c", code, cwd=tmp_path).stdout] == ["1\n", "0\n", "1\n"]
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -168,14 +213,10 @@ def test_a_forked_child_works():
 
 
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
-    shutil.copytree(
-        ROOT / "pcs_core", tmp_path / "pcs_core", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    blocked = tmp_path / "pcs_core" / "__pycache__"
-    blocked.touch()  # a file in the folder's place stops root too
-    code = (
-        "import numpy as np; from pcs_core.kernels import standard_normal as k\n"
-        "print(k(np.random.default_rng(), (1, 2, 3)).size, k.stats.cache_path)"
-    )
+    copy_core(tmp_path)
+    for folder in ("pcs_core", "pcs_core/kernels"):
+        blocked = tmp_path / folder / "__pycache__"
+        blocked.touch()  # a file in the folder's place stops root too
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    code = DRAW + "print(noise.size, k.stats.cache_path)"
     assert python("-c", code, cwd=tmp_path, **homes).stdout == "6 None\n"
