@@ -5,7 +5,7 @@ from functools import partial
 from unittest.mock import patch
 
 import pcs_ref as pr
-from benchmarks.timing import fastest, once, peak_megabytes, print_hardware
+from benchmarks.timing import once, paired_ratio, peak_megabytes, print_hardware
 from pcs_core import threads
 
 
@@ -40,14 +40,11 @@ def main():
     print_hardware()
     for metric in ("mi", "bmi"):
         learn_over_kernels(metric)
-        t = fastest({
-            "imdd": batch_of(pr.intensity_pam(8), pr.IMDD(0.1, 0.2), 2**15, metric),
-            "awgn": batch_of(pr.pam(8), pr.AWGN(15), 2**15, metric),
-            "short": batch_of(pr.qam(256), pr.AWGN(18), 2**17, metric),
-            "long": batch_of(pr.qam(256), pr.AWGN(18), 10 * 2**17, metric),
-        })  # fmt: skip
-        print(f"{metric}: an IM/DD batch costs {t['imdd'] / t['awgn']:.1f} x one of 8-PAM on AWGN")
-        print(f"{metric}: ten times the samples take {t['long'] / t['short']:.1f} x the time")
+        imdd = batch_of(pr.intensity_pam(8), pr.IMDD(0.1, 0.2), 2**15, metric)
+        awgn = batch_of(pr.pam(8), pr.AWGN(15), 2**15, metric)
+        print(f"{metric}: an IM/DD batch costs {paired_ratio(imdd, awgn):.1f} x one of 8-PAM")
+        long, short = (batch_of(pr.qam(256), pr.AWGN(18), n * 2**17, metric) for n in (10, 1))
+        print(f"{metric}: ten times the samples take {paired_ratio(long, short):.1f} x the time")
     code = (
         "c, ch = pr.qam({}), pr.AWGN(30)\n"
         "pr.weighted_rate(c, ch, None, pr.draw_batch(c, ch, None, {}), metric='bmi')"

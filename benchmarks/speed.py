@@ -6,14 +6,16 @@ import numpy as np
 
 import pcs_ref as pr
 from benchmarks import peers
-from benchmarks.timing import fastest, print_hardware, scattered, timings
+from benchmarks.timing import fastest, paired_ratio, print_hardware, scattered, timings
 
-# Multiplies, adds and fused multiply-adds that a kernel needs for one sample; an exp2 takes 16.
+# Multiplies, adds and fused multiply-adds that a kernel needs for one sample; an exp2 takes 16,
+# and a logarithm 24. BMI sums the lines into classes and back, and scores 8 bits with 3 logarithms.
+BITS = 4 * 64 + 8 * 12 + 3 * 24
 OPERATIONS = {
-    ("256-QAM", "mi"): 32 * (5 + 16) + 3 * 256 + 32 * 5 + 64,
-    ("256-QAM", "bmi"): 32 * (5 + 16) + 6 * 256 + 4 * 128 + 2 * 32 * 5 + 64 + 8 * 12,
-    ("256 scattered", "mi"): 256 * (4 + 16 + 1 + 10),
-    ("256 scattered", "bmi"): 256 * (4 + 16 + 2 + 10) + 4 * 128 + 8 * 12,
+    ("256-QAM", "mi"): 32 * (5 + 16) + 3 * 256 + 16 * 6 + 24,
+    ("256-QAM", "bmi"): 32 * (5 + 16) + 6 * 256 + 32 * 4 + BITS,
+    ("256 scattered", "mi"): 256 * (8 + 16 + 3 + 2) + 24,
+    ("256 scattered", "bmi"): 256 * (8 + 16 + 5 + 2) + BITS,
 }
 
 
@@ -49,7 +51,8 @@ def main():
     for (name, metric), operations in OPERATIONS.items():
         c = pr.qam(256) if name == "256-QAM" else scattered(256)
         batch = pr.draw_batch(c, channel, p, 2**15, rng=1)
-        runs = timings(contenders(c, channel, p, batch, metric, name == "256-QAM"))
+        functions = contenders(c, channel, p, batch, metric, name == "256-QAM")
+        runs = timings(functions)
         times, typical = ({k: pick(v) for k, v in runs.items()} for pick in (min, np.median))
         print(f"\n{name + ', ' + metric.upper():<22}fastest, median (ms); over ours")
         for who in runs:
@@ -57,6 +60,8 @@ def main():
             cells += [t[who] / t["ours"] for t in (times, typical)]
             print(f"  {who:<18}" + "".join(f"{cell:9.2f}" for cell in cells))
         print(f"  share of the arithmetic limit: {operations * 2**15 / times['ours'] / limit:.0%}")
+        gain = paired_ratio(functions["ours, one worker"], functions["ours"])
+        print(f"  one worker over all, in neighbouring calls: {gain:.2f}")
 
 
 if __name__ == "__main__":

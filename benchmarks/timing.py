@@ -38,6 +38,19 @@ def once(function):
     return time.perf_counter() - start
 
 
+def paired_ratio(first, second, seconds=10):
+    """The median of first / second over neighbouring calls, which meet the same load.
+
+    The fastest calls would favour the shorter one, or the one on fewer cores, as either finds a
+    quiet moment more easily.
+    """
+    first(), second()
+    ratios, end = [], time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        ratios.append(once(first) / once(second))
+    return np.median(ratios)
+
+
 def peak_megabytes(code):
     """Of a fresh process that runs the code. Linux only."""
     report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
