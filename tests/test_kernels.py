@@ -166,10 +166,17 @@ def agrees(c=pr.qam(16), channel=pr.AWGN(9), size=200):
 EVERY_KERNEL = AGREES + "agrees(); agrees(pr.psk(8)); agrees(pr.intensity_pam(4), pr.IMDD(.1, .3))"
 
 
-@pytest.mark.parametrize("variable", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}])
-def test_kernels_are_right_without_a_compiler_or_without_vectors(variable):
-    done = python("-W", "error", "-c", EVERY_KERNEL, **variable)
-    assert done.returncode == 0, done.stderr
+@pytest.mark.parametrize(
+    ("variables", "width"),
+    [
+        ({"NUMBA_DISABLE_JIT": "1", "NUMBA_CPU_FEATURES": "+avx512f"}, 32),
+        ({"NUMBA_CPU_NAME": "generic"}, 16),
+    ],
+)
+def test_kernels_are_right_without_a_compiler_or_without_vectors(variables, width):
+    code = EVERY_KERNEL + "\nfrom pcs_core.kernels.lanes import WIDTH; print(WIDTH)"
+    done = python("-W", "error", "-c", code, **variables)
+    assert done.stdout == f"{width}\n", done.stderr
 
 
 DRAW = (

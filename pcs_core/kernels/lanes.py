@@ -11,8 +11,9 @@ from functools import wraps
 from typing import Any, TypeAlias
 
 import numpy as np
-from numba import extending, types
+from numba import config, extending, types
 from numba.core.cgutils import ir
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typeconv import Conversion
 
 from pcs_core.arrays import FloatArray
@@ -21,8 +22,10 @@ from pcs_core.kernels.jit import Function, allocator
 Lanes: TypeAlias = Any
 Rows: TypeAlias = Any  # an array of Lanes
 
-WIDTH = 32  # four of the widest registers, so that no operation waits for the one before
-PARTS = 8  # of a running sum: one such register, and one cache line
+# Lanes fill four registers, so that no operation waits for the one before. More would spill.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDTH = 32 if "+avx512f" in _FEATURES else 16
+PARTS = 8  # of a running sum: one cache line
 
 
 class _LanesType(types.Type):
