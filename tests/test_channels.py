@@ -40,9 +40,9 @@ def mpmath_integrals(y, x, sigma1, sigma2):
     def exponent(u):
         return -((u - x) ** 2) / (2 * v1) - (y - u**2) ** 2 / (2 * v2)
 
-    roots = mpmath.polyroots([2 * v1, 0, v2 - 2 * v1 * y, -x * v2], maxsteps=500, extraprec=200)
+    roots = np.roots(np.array([2 * v1, 0, v2 - 2 * v1 * y, -x * v2], float))
     cuts = set()
-    for u in (root.real for root in roots if abs(root.imag) < 1e-20):
+    for u in map(mpmath.mpf, roots[roots.imag == 0].real):
         width = min(abs(1 / v1 + (6 * u**2 - 2 * y) / v2) ** -0.5, v2**0.25)
         cuts |= {u + k * width for k in (-40, -12, -4, 0, 4, 12, 40)}
     peak = max(map(exponent, cuts))
