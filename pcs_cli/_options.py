@@ -95,9 +95,10 @@ def _parser() -> _Parser:
     add(_inspect.demap, f"{_LINK} --probabilities --demapper --received --seed")
     sub = add(
         _oracle.vectors,
-        "--parameter --method --metric --channel --constraint --dimensions --precision --extremes",
+        "--parameter --metric --channel --constraint --dimensions --precision --extremes",
         constraint="average",
     )
+    sub.add_argument("--method", choices=["weighted", "aref", "exact"], default="weighted")
     sub.add_argument("--out", required=True, metavar="FILE", help=".json or .mat")
     add(_oracle.check, "--json").add_argument("file", metavar="FILE", help=".json or .mat")
     sub = add(_reproduce.reproduce, "--seed --workers", seed=1)

@@ -2,13 +2,14 @@
 
     report = pcs_oracle.check(mine, parameter="weights", metric="bmi")
 
-where `mine(case)` returns the rate in bit and its gradient in `case.parameters`.
+where `mine(case)` returns the rate in bit and, if it has one, its gradient in `case.parameters`.
 See docs/oracle.md.
 """
 
 from pcs_oracle._cases import Case
 from pcs_oracle._checks import assert_matches, check, compare
 from pcs_oracle._report import Report
+from pcs_oracle._result import check_result
 from pcs_oracle._sampled import check_sampled
 from pcs_oracle._vectors import check_answers, vectors
 
@@ -18,6 +19,7 @@ __all__ = [
     "assert_matches",
     "check",
     "check_answers",
+    "check_result",
     "check_sampled",
     "compare",
     "vectors",

@@ -1,49 +1,15 @@
-"""The fixed cases. Vector files of version 1 depend on every number here: add, never change."""
+"""The cases. Vector files of version 1 depend on every number here: add, never change."""
 
 import zlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import pcs_ref as pr
+from pcs_oracle._settings import Array, Settings, coordinates
 
-Array = NDArray[Any]
-
-CHOICES = {
-    "parameter": ("probabilities", "weights", "logits"),
-    "method": ("weighted", "aref"),
-    "metric": ("mi", "bmi"),
-    "channel": ("awgn", "imdd"),
-    "constraint": ("average", "peak", "none"),
-    "dimensions": (None, 1, 2),
-    "precision": ("float64", "float32"),
-    "extremes": (False, True),
-}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What the code under test is meant to compute."""
-
-    parameter: str = "probabilities"
-    method: str = "weighted"
-    metric: str = "mi"
-    channel: str = "awgn"
-    constraint: str = "average"
-    dimensions: int | None = None
-    precision: str = "float64"
-    extremes: bool = False
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value, options = getattr(self, field.name), CHOICES[field.name]
-            if not isinstance(value, str | int | None) or value not in options:
-                listed = ", ".join(map(repr, options))
-                raise ValueError(f"{field.name} is {value!r}; choose from {listed}")
-        if self.channel == "imdd" and (self.dimensions == 2 or self.constraint == "peak"):
-            raise ValueError("IM/DD has real, unscaled points; leave out dimensions and constraint")
+ETA_RATIO = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +20,7 @@ class Case:
     parameters: (M,); p itself, the weights p / q with q = bincount(indices) / N, or logits ln p.
     indices: (N,), shuffled. noise: standard normal, (N, D) for AWGN and (N, 2) for IM/DD.
     Either snr_db and constraint or sigma1 and sigma2 are set; the other two are None.
+    eta_ratio is set on the fibre alone.
     """
 
     name: str
@@ -68,11 +35,14 @@ class Case:
     constraint: str | None = None
     sigma1: float | None = None
     sigma2: float | None = None
+    eta_ratio: float | None = None
 
 
 def channel_of(case: Case) -> Any:
     if case.snr_db is None:
         return pr.IMDD(case.sigma1 or 0.0, case.sigma2 or 0.0)
+    if case.eta_ratio is not None:
+        return pr.Fiber(case.snr_db, case.eta_ratio)
     return pr.AWGN(case.snr_db, case.constraint or "")
 
 
@@ -101,52 +71,97 @@ _IMDD_EXTREMES: list[_Row] = [
     ("intensity", 8, (0.004, 0.004), "skewed", "near"),
 ]
 # For code that samples: no symbol is rare, and 1024 p is whole, so that no rounding biases a batch.
-_SAMPLED: dict[str, list[_Row]] = {
-    "awgn": [("pam", 4, 5, "dyadic", "far"), ("qam", 16, 8, "dyadic", "far"),
-             ("complex", 8, 6, "dyadic", "far"), ("real", 8, 10, "dyadic", "far")],
-    "imdd": [("intensity", 4, (0.2, 0.4), "dyadic", "far"),
-             ("intensity", 8, (0.15, 0.5), "dyadic", "far")],
-}  # fmt: skip
+_AWGN_SAMPLED: list[_Row] = [
+    ("pam", 4, 5, "dyadic", "far"), ("qam", 16, 8, "dyadic", "far"),
+    ("complex", 8, 6, "dyadic", "far"), ("real", 8, 10, "dyadic", "far"),
+]  # fmt: skip
+_IMDD_SAMPLED: list[_Row] = [
+    ("intensity", 4, (0.2, 0.4), "dyadic", "far"), ("intensity", 8, (0.15, 0.5), "dyadic", "far"),
+]  # fmt: skip
+# For a caller's own points on AWGN: the Shannon limit as a share of log2 M, in place of the SNR.
+_LOADS = {"uneven": 0.7, "skewed": 0.8, "uniform": 0.6, "shaped": 0.4, "zeros": 0.7}
+_OWN_SHAPES = [
+    ("uneven", "near"), ("shaped", "far"), ("skewed", "near"), ("uniform", "near"),
+    ("uneven", "far"),
+]  # fmt: skip
 
 
 def fixed_cases(settings: Settings, *, sampled: bool = False) -> list[Case]:
-    rows, extremes = (
-        (_AWGN, _AWGN_EXTREMES) if settings.channel == "awgn" else (_IMDD, _IMDD_EXTREMES)
-    )
-    rows = _SAMPLED[settings.channel] if sampled else rows + extremes * settings.extremes
-    cases = (_case(settings, *row) for row in rows)
-    return [case for case in cases if settings.dimensions in (None, case.points.shape[1])]
+    dimensions = 2 if settings.channel == "fiber" else settings.dimensions
+    cases = [_case(settings, *row) for row in _rows(settings, sampled=sampled)]
+    cases = [case for case in cases if dimensions in (None, case.points.shape[1])]
+    if not settings.own_point:
+        return cases
+    distinct: dict[Any, Case] = {}  # with much fixed, the rows differ little
+    for case in cases:
+        batch = None if sampled or settings.method == "exact" else case.indices.tobytes()
+        place = case.points.tobytes(), case.p.tobytes(), case.snr_db, case.sigma1, case.sigma2
+        distinct.setdefault((*place, batch), case)
+    return list(distinct.values())
+
+
+def _rows(settings: Settings, *, sampled: bool) -> list[_Row]:
+    rows, extremes = _AWGN_SAMPLED if sampled else _AWGN, _AWGN_EXTREMES
+    if settings.channel == "imdd":
+        rows, extremes = _IMDD_SAMPLED if sampled else _IMDD, _IMDD_EXTREMES
+    if settings.constellation is not None and settings.channel != "imdd":
+        rows = [("", 0, None, *it) for it in (_OWN_SHAPES[:2] if sampled else _OWN_SHAPES)]
+    return rows + extremes if settings.extremes else rows
 
 
 def _case(settings: Settings, family: str, size: int, noise: Any, shape: str, mix: str) -> Case:
+    own, load = settings.constellation, _LOADS.get(shape, 0.0)
+    if own is not None:
+        family, size = "yours", len(own)
+    if settings.p is not None:
+        shape = "uniform" if isinstance(settings.p, str) else "given"
     name = f"{family}{size}-{shape}-{mix}"
-    rng = np.random.RandomState(zlib.crc32(name.encode()))  # NumPy froze this generator's stream
-    points, labels = _constellation(family, size, rng)
-    p = _distribution(shape, points, rng)
+    seed = name if own is None else f"{name}{load}{noise}"
+    rng = np.random.RandomState(zlib.crc32(seed.encode()))  # NumPy froze this generator's stream
+    if own is None:
+        points, labels = _constellation(family, size, rng)
+    else:
+        numbered = pr.Constellation(own.points, range(size) if own.labels is None else own.labels)
+        points, labels = coordinates(own), np.array(numbered.labels)
+    p = settings.p if shape == "given" else _distribution(shape, points, rng)
     counts = _composition(settings, p, shape, mix, rng)
     indices = rng.permutation(np.repeat(np.arange(size, dtype=np.int64), counts))
     columns = 2 if settings.channel == "imdd" else points.shape[1]
     z = np.round(rng.standard_normal((len(indices), columns)) * 256) / 256  # exact in float32
-    with np.errstate(divide="ignore"):
-        weights = p * len(indices) / np.maximum(counts, 1)
-        parameters = {"probabilities": p.copy(), "weights": weights, "logits": np.log(p)}
+    power = p @ (points**2).sum(axis=1)
+    channel: dict[str, Any]
     if settings.channel == "imdd":
         channel = {"sigma1": noise[0], "sigma2": noise[1]}
     else:
+        if settings.snr_db is not None:
+            noise = settings.snr_db
+        elif noise is None:
+            sent = power * scale_of(points, settings.constraint, p) ** 2
+            noise = np.round(10 * np.log10((max(size, 2) ** (2 * load / columns) - 1) / sent))
+        if settings.constraint == "none" and own is None:  # so that the SNR keeps its meaning
+            points = points / 2 ** np.ceil(np.log2(power) / 2 - 0.01)
         channel = {"snr_db": float(noise), "constraint": settings.constraint}
-        if settings.constraint == "none":  # a power near 1 keeps the meaning of the SNR
-            points = points / 2 ** np.ceil(np.log2(p @ (points**2).sum(axis=1)) / 2 - 0.01)
-    return Case(
-        name,
-        points,
-        labels,
-        p,
-        parameters[settings.parameter],
-        indices,
-        z,
-        settings.metric,
-        **channel,
-    )
+        channel["eta_ratio"] = ETA_RATIO if settings.channel == "fiber" else None
+    case = Case(name, points, labels, p, p, indices, z, settings.metric, **channel)
+    return changed(case, settings)
+
+
+def changed(case: Case, settings: Settings, **fields: Any) -> Case:
+    """The case with other fields, and with the parameters that go with them."""
+    case = replace(case, **fields)
+    p, counts = case.p, np.bincount(case.indices, minlength=len(case.p))
+    with np.errstate(divide="ignore"):
+        weights = p * len(case.indices) / np.maximum(counts, 1)
+        parameters = {"probabilities": p.copy(), "weights": weights, "logits": np.log(p)}
+    return replace(case, parameters=parameters[settings.parameter])
+
+
+def scale_of(c: Array, constraint: str | None, p: Array) -> float:
+    energy = (c**2).sum(axis=1)
+    power = {"average": p @ energy, "peak": energy.max()}.get(constraint or "", 1.0)
+    if not power:
+        raise ValueError('the points have no power to normalise; pass constraint="none"')
+    return float(power**-0.5)
 
 
 def _constellation(family: str, size: int, rng: np.random.RandomState) -> tuple[Array, Array]:
@@ -160,11 +175,6 @@ def _constellation(family: str, size: int, rng: np.random.RandomState) -> tuple[
         )
         c = pr.Constellation(np.round(spread * 1024) / 1024, rng.permutation(size))
     return coordinates(c), np.array(c.labels)
-
-
-def coordinates(c: pr.Constellation) -> Array:
-    parts = [c.points.real, c.points.imag] if np.iscomplexobj(c.points) else [c.points]
-    return np.column_stack(parts)
 
 
 def _distribution(shape: str, points: Array, rng: np.random.RandomState) -> Array:
@@ -187,7 +197,9 @@ def _composition(
 ) -> Array:
     size = len(p)
     samples = 1024 if shape == "dyadic" else max(64, 2 * size)
-    if settings.method == "weighted":
+    if isinstance(settings.p, str):  # code for uniform p alone has no weights
+        return np.full(size, -(-samples // size))
+    if settings.method != "aref":
         q = p if mix == "near" else rng.dirichlet(np.ones(size))
         return pr.quantize((q + 1 / size) / 2 if shape == "dyadic" else q, samples)
     counts = np.round(samples * p).astype(np.int64)  # rare symbols are absent ...

@@ -1,22 +1,44 @@
 """The known mistakes: the ways to make each, and how to mend it."""
 
+from functools import cache
+from itertools import product
 from typing import Any
 
-from pcs_oracle._cases import Settings
+import numpy as np
+
+from pcs_oracle._settings import Array, Settings
+
+LN2 = np.log(2)
 
 CURES = {
     "nats": "The rate is in nats. Divide it by ln 2.",
+    "mixed_units": (
+        "Of the entropy and the scores, one is in bit and the other in nats. A library's "
+        "cross-entropy is in nats. Take both in nats, and divide their sum by ln 2."
+    ),
     "negated": "This is the loss, the negative of the rate. Return the rate and its gradient.",
     "missing_entropy_term": "H(X) is constant in the graph. Compute it from the live p.",
+    "doubled_entropy_term": (
+        "The entropy's gradient is counted twice. If you add a term by hand, add only each "
+        "symbol's mean score: autodiff already has the entropy's part."
+    ),
     "missing_sampling_term": (
         "The gradient ignores that p decides how often each symbol is sent. Weight each score by "
         "p / q with p attached, or add each symbol's mean score to its entry of the gradient."
     ),
-    "missing_prior_term": "The demapper's prior is constant in the graph. Give it the live p.",
+    "missing_prior_term": (
+        "The demapper's prior is constant in the graph. Give it the live p. With a matched "
+        "demapper the term's mean is 0, so the code is right on average; see check_sampled."
+    ),
     "missing_normalization_term": (
         "The power normalisation is constant in the graph. Compute the scale from the live p, and "
         "use it in both the channel and the demapper."
     ),
+    "missing_noise_term": (
+        "The fibre's noise is constant in the graph. Compute the excess kurtosis, and from it the "
+        "noise variance, from the live p."
+    ),
+    "mean_over_bits": "The bits' scores are averaged. The BMI takes their sum.",
     "bitwise_entropy": (
         "H(X) is taken as the sum of the bits' entropies, but shaped bits are dependent. "
         "Use -sum p log2 p."
@@ -25,6 +47,7 @@ CURES = {
         "The noise variance is off by a factor of 2. On AWGN each of the D coordinates has the "
         "variance 10^(-snr_db / 10) / D, and the demapper's exponent divides by twice that."
     ),
+    "snr_per_bit": "The SNR is taken for Eb/N0. snr_db is per symbol: Es/N0 for complex points.",
     "uniform_normalization": "The power is normalised as if p were uniform. Use sum p |c|^2.",
     "prior_ignored": "The demapper leaves out the prior. Add ln p to the log-likelihoods.",
     "weights_ignored": "The scores are averaged unweighted. Weight each by its p / q.",
@@ -32,30 +55,56 @@ CURES = {
     "max_log": "The demapper takes the largest term where it should sum. Use logsumexp.",
 }
 
-# These change how the samples are scored. The others only change how the parts are put together.
-SCORING = (
-    "noise_variance", "uniform_normalization", "prior_ignored", "weights_ignored", "llr_sign",
-    "max_log",
-)  # fmt: skip
+# The parts that add up to each kind of number.
+TERMS = {
+    "value": ("entropy", "scores"),
+    "gradient": ("entropy", "sampling", "prior", "normalization", "noise"),
+    "points_gradient": ("scores", "normalization", "noise"),
+}
 
-Flaw = tuple[str, Any]
+Flaw = tuple[str, Any]  # a mistake, and the way in which it is made
 
 
-def possible_flaws(settings: Settings) -> list[Flaw]:
-    """(mistake, way) for every way to make a mistake that these settings leave room for."""
-    ways: dict[str, list[Any]] = {name: [True] for name in CURES}
-    # Real and complex noise get confused in one of the two only; IM/DD has two variances.
-    parts = ("all", 1, 2) if settings.channel == "awgn" else ("all", "sigma1", "sigma2")
-    ways["noise_variance"] = [
-        (factor, where, part)
-        for part in parts
-        for where in ("throughout", "demapper")
-        for factor in (2.0, 0.5)
+@cache
+def named_factors() -> tuple[list[tuple[str, ...]], dict[str, Array]]:
+    """Most mistakes only multiply terms. Each set of those, and its factors for each kind."""
+    units = [("", (1, 1)), ("nats", (LN2, LN2))]
+    units += [("mixed_units", it) for it in ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))]
+    choices: list[list[tuple[str, Any]]] = [
+        units,
+        [("", 1), ("negated", -1)],
+        [("", 1), ("missing_entropy_term", 0), ("doubled_entropy_term", 2)],
+        [("", 1), ("missing_sampling_term", 0)],
+        [("", 1), ("missing_prior_term", 0)],
+        [("", (1, 1)), *(("missing_normalization_term", it) for it in ((0, 0), (0, 1)))],
+        [("", (1, 1)), *(("missing_noise_term", it) for it in ((0, 0), (0, 1)))],
     ]
-    ways["weights_ignored"] = ["plain", "with the sampling term"] * (settings.method == "weighted")
-    ways["max_log"] = ["normalised", "against the best symbol"]
-    if settings.metric == "mi":
-        ways.update(bitwise_entropy=[], llr_sign=[], max_log=ways["max_log"][1:])
-    if settings.channel == "imdd" or settings.constraint != "average":
-        ways["uniform_normalization"] = []
-    return [(name, way) for name in CURES for way in ways[name]]
+    names, rows = [], []
+    for choice in product(*choices):
+        (h, g), sign, entropy, sampling, prior, scale, noise = (factor for _, factor in choice)
+        in_p, in_points = [sampling, prior, scale[0], noise[0]], [1, scale[1], noise[1]]
+        names.append(tuple(name for name, _ in choice if name))
+        rows.append([sign * f for f in (h, g, h * entropy, *(g * k for k in in_p + in_points))])
+    ends = np.cumsum([len(terms) for terms in TERMS.values()])
+    return names, dict(zip(TERMS, np.split(np.array(rows), ends[:-1], axis=1), strict=True))
+
+
+def scoring_flaws(settings: Settings) -> list[Flaw]:
+    """The ways to score the samples wrongly that these settings leave room for."""
+    imdd, bitwise = settings.channel == "imdd", settings.metric == "bmi"
+    # Real and complex noise get confused in one of the two only; IM/DD has two variances.
+    parts = ("all", "sigma1", "sigma2") if imdd else ("all", 1, 2)
+    ways: dict[str, Any] = {
+        "noise_variance": product((2.0, 0.5), ("throughout", "demapper"), parts),
+        "prior_ignored": [True],
+        "max_log": ["against the best symbol"],
+    }
+    if bitwise:
+        ways.update(llr_sign=[True], max_log=["normalised", "against the best symbol"])
+    if settings.method == "weighted":
+        ways["weights_ignored"] = ["plain", "with the sampling term"]
+    if not imdd:
+        ways["snr_per_bit"] = ["label bits", "entropy", "label bits, N0 / 2"]
+    if not imdd and settings.constraint == "average":
+        ways["uniform_normalization"] = [True]
+    return [(name, way) for name in ways for way in ways[name]]

@@ -1,148 +1,175 @@
-"""What code with given flaws would answer. It only explains failures, and never decides a pass."""
+"""The terms that code with given flaws would add up. It explains failures, and decides no pass."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, roots_hermitenorm, xlogy
 
 import pcs_ref as pr
-from pcs_oracle._cases import Array, coordinates
-from pcs_oracle._trial import Answer, Trial, scale_of
+from pcs_oracle._cases import scale_of
+from pcs_oracle._mistakes import LN2, TERMS
+from pcs_oracle._settings import Array
+from pcs_oracle._trial import Numbers, Trial
 
-LN2 = np.log(2)
+BLOCK, USUAL, LARGEST = 2**16, 2**17, 2**23  # outputs times points
+
+Flaws = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Parts:
-    """The scores' weighted sum and its derivatives, in nats."""
+class _Outputs:
+    """Received values y. share[n, m] is y_n's part in symbol m's mean; noise is None on a grid."""
 
-    total: float
-    sampling: Array
-    prior: Array
-    normalization: Array
-    points: Array  # at a fixed scale
-    points_via_scale: Array
+    y: Array
+    share: Array
+    noise: Array | None
 
 
-def _samples(trial: Trial) -> tuple[Array, Array, Array]:
-    """Indices, noise, and each sample's share of its symbol. Without a batch, Gauss-Hermite."""
+def _grid(trial: Trial, sender: Any, x: Array) -> tuple[Array, Array, float]:
+    """For an exact rate: the first node, the nodes along each axis, and their distance."""
+    low, high, width = sender.output_window(x)
+    spans = (high.max(axis=0) - low.min(axis=0)) / width
+    step = min(max((spans.prod() * len(x) / USUAL) ** (1 / len(spans)), 0.03), 0.5)
+    return low.min(axis=0), np.ceil(spans / step) + 1, step * width
+
+
+def size(trial: Trial) -> float:
+    """The work of modelling it, in outputs times points; infinite if it cannot be done."""
+    c, channel = trial.points, trial.memoryless
+    if trial.demapper is not None and channel is not trial.channel:
+        return np.inf
     if trial.batch is not None:
-        sent = trial.batch.indices
-        return sent, trial.batch.noise, 1 / np.bincount(sent)[sent]
-    columns: Any = getattr(
-        trial.channel, "noise_columns", coordinates(trial.constellation).shape[1]
-    )
-    z, share = roots_hermitenorm(24)
-    picks = np.indices((len(trial.p),) + (24,) * columns).reshape(columns + 1, -1)
-    return picks[0], z[picks[1:].T], (share / share.sum())[picks[1:]].prod(axis=0)
+        return len(trial.batch.indices) * len(c)
+    work = _grid(trial, channel, scale_of(c, channel.constraint, trial.p) * c)[1].prod() * len(c)
+    return work if work <= LARGEST else np.inf
 
 
-def _channels(trial: Trial, way: Any, dimensions: int) -> tuple[Any, Any]:
+def _outputs(trial: Trial, sender: Any, x: Array) -> Iterator[_Outputs]:
+    if trial.batch is None:
+        first, counts, step = _grid(trial, sender, x)
+        grid = first + step * np.indices([int(n) for n in counts]).reshape(len(counts), -1).T
+        for y in np.array_split(grid, len(grid) * len(x) // BLOCK + 1):
+            yield _Outputs(y, np.exp(sender.log_likelihood(y, x)) * step ** len(counts), None)
+        return
+    indices = trial.batch.indices
+    live, counts = np.flatnonzero(trial.p[indices] > 0), np.bincount(indices)
+    for rows in np.array_split(live, len(live) * len(x) // BLOCK + 1):
+        sent, z = indices[rows], trial.batch.noise[rows]
+        share = (sent[:, None] == np.arange(len(x))) / counts[sent, None]
+        yield _Outputs(sender.transmit(x[sent], z), share, z)
+
+
+def _channels(trial: Trial, flaws: Flaws) -> tuple[Any, Any]:
     """The channel that sends and the model that demaps."""
-    channel = wrong = trial.channel
-    factor, where, part = way or (1.0, "", None)
+    channel, dimensions = trial.memoryless, trial.points.shape[1]
+    if "snr_per_bit" in flaws and type(channel) is pr.AWGN:
+        labels, way = trial.constellation.labels, flaws["snr_per_bit"]
+        bits = np.log2(len(trial.p)) if labels is None else labels.shape[1]
+        bits = pr.entropy(trial.p) if way == "entropy" else bits
+        channel = _noisier(channel, dimensions / 2 / bits if "N0" in way else 1 / bits)
+    factor, where, part = flaws.get("noise_variance", (1.0, "", None))
+    wrong = channel
     if type(channel) is pr.AWGN and part in ("all", dimensions):
-        wrong = replace(channel, snr_db=channel.snr_db - 10 * np.log10(factor))
+        wrong = _noisier(channel, factor)
     elif type(channel) is pr.IMDD:
         names = [name for name in ("sigma1", "sigma2") if part in ("all", name)]
         wrong = replace(channel, **{name: getattr(channel, name) * factor**0.5 for name in names})
     return wrong if where == "throughout" else channel, trial.demapper or wrong
 
 
-def _pool(a: Array, members: Any, largest_only: bool) -> tuple[Array, Array]:
-    """ln of the members' summed exp(a), and its derivative in a."""
-    a = np.where(members, a, -np.inf)
-    peak = a.max(axis=1, keepdims=True)
+def _noisier(channel: Any, factor: float) -> Any:
+    return replace(channel, snr_db=channel.snr_db - 10 * np.log10(factor))
+
+
+def _pool(a: Array, largest_only: bool) -> tuple[Array, Array]:
+    """ln of each row's summed exp(a), as a column, and its derivative in a."""
+    peak = a.max(axis=1, keepdims=True, initial=-np.inf)
     terms = a == peak if largest_only else np.exp(a - np.where(peak > -np.inf, peak, 0))
     total = np.maximum(terms.sum(axis=1, keepdims=True), 1)  # 1 for an empty class
-    return (peak + (0 if largest_only else np.log(total)))[:, 0], terms / total
+    return peak if largest_only else peak + np.log(total), terms / total
 
 
-def _scores(trial: Trial, a: Array, sent: Array, flaws: dict[str, Any]) -> tuple[Array, Array]:
-    """g_n and A_nm."""
-    symbolwise = trial.settings.metric == "mi"
-    max_log = flaws.get("max_log") or (not symbolwise and getattr(trial.demapper, "max_log", False))
-    features = [np.arange(len(trial.p))] if symbolwise else np.asarray(trial.constellation.labels).T
-    g, sensitivity = np.zeros(len(a)), np.zeros_like(a)
-    for feature in features:
-        agrees = (feature[sent, None] == feature) != ("llr_sign" in flaws)
-        same, d_same = _pool(a, agrees, bool(max_log))
-        if max_log == "against the best symbol":
-            best, d_best = _pool(a, True, True)
-            g, sensitivity = g + same - best, sensitivity + d_same - d_best
-        else:
-            other, d_other = _pool(a, ~agrees, bool(max_log))
-            g -= np.logaddexp(0, other - same)
-            sensitivity += expit(other - same)[:, None] * (d_same - d_other)
+def _scores(trial: Trial, a: Array, omega: Array, flaws: Flaws) -> tuple[Array, Array]:
+    """g[n, m], the score of y_n if m was sent; and the derivative of sum omega g in a."""
+    weight, way = omega.sum(axis=1, keepdims=True), flaws.get("max_log")
+    if trial.settings.metric == "mi":
+        total, posterior = _pool(a, bool(way))
+        return a - total, omega - weight * posterior
+    max_log = bool(way) or getattr(trial.demapper, "max_log", False)
+    g, sensitivity = np.zeros_like(a), np.zeros_like(a)
+    for bit in np.asarray(trial.constellation.labels).T:
+        believed = bit ^ 1 if "llr_sign" in flaws else bit
+        masses, slopes = zip(*(_pool(a[:, bit == b], max_log) for b in (0, 1)), strict=True)
+        total, posterior = _pool(np.hstack(masses), way == "against the best symbol")
+        g += (np.hstack(masses) - total)[:, believed]
+        for b in (0, 1):
+            claimed = omega @ (believed == b) - weight[:, 0] * posterior[:, b]
+            sensitivity[:, bit == b] += claimed[:, None] * slopes[b]
     return g, sensitivity
 
 
-def score_samples(trial: Trial, flaws: dict[str, Any]) -> Parts:
-    p, c, constraint = trial.p, coordinates(trial.constellation), trial.channel.constraint
-    size, energy = len(p), (c**2).sum(axis=1)
-    powered = np.full(size, 1 / size) if "uniform_normalization" in flaws else p
-    s = scale_of(c, constraint, powered)
-    sender, receiver = _channels(trial, flaws.get("noise_variance"), c.shape[1])
+def _pull(out: _Outputs, sender: Any, receiver: Any, x: Array, slope: Array, g: Array) -> Array:
+    """G, from the sensitivities and the weighted scores."""
+    dl_dx, dl_dy = receiver.log_likelihood_gradients(out.y, x)
+    pull = np.einsum("nm,nmd->md", slope, dl_dx)
+    if out.noise is None:  # y stays, and its density moves
+        return pull + np.einsum("nm,nmd->md", g, sender.log_likelihood_gradients(out.y, x)[0])
+    sent, via_y = out.share.argmax(axis=1), np.einsum("nm,nmd->nd", slope, dl_dy)[:, None]
+    np.add.at(pull, sent, (via_y @ sender.transmit_jacobian(x[sent], out.noise))[:, 0])
+    return pull
+
+
+def model_terms(trial: Trial, flaws: Flaws, kinds: set[str]) -> Numbers:
+    """The TERMS of each kind of number, stacked, in bit."""
+    p, c, constraint = trial.p, trial.points, trial.channel.constraint
+    powered = np.full(len(p), 1 / len(p)) if "uniform_normalization" in flaws else p
+    s, (sender, receiver) = scale_of(c, constraint, powered), _channels(trial, flaws)
     uses_prior = "prior_ignored" not in flaws and getattr(receiver, "uses_prior", True)
-    indices, noise, share = _samples(trial)
-    plain_mean = trial.batch is not None and (
-        trial.settings.method == "aref" or "weights_ignored" in flaws
-    )
-    omega = np.full(len(indices), 1 / len(indices)) if plain_mean else p[indices] * share
+    plain_mean = trial.settings.method == "aref" or "weights_ignored" in flaws
+    shares = trial.q * (p > 0) if plain_mean and trial.batch is not None else p
 
-    total, sampling, prior, pull = 0.0, np.zeros(size), np.zeros(size), np.zeros_like(c)
-    live = np.flatnonzero(p[indices] > 0)
-    for rows in np.array_split(live, len(live) * size // 2**17 + 1):
-        sent, z, x = indices[rows], noise[rows], s * c
-        y = sender.transmit(x[sent], z)
-        a = receiver.log_likelihood(y, x) + (np.log(p) if uses_prior else 0)
-        g, sensitivity = _scores(trial, a, sent, flaws)
-        sensitivity *= omega[rows, None]
-        total += omega[rows] @ g
-        sampling += np.bincount(sent, share[rows] * g, size)
+    sampling, prior, pull = np.zeros(len(p)), np.zeros(len(p)), np.zeros_like(c)
+    for out in _outputs(trial, sender, s * c):
+        a = receiver.log_likelihood(out.y, s * c) + (np.log(p) if uses_prior else 0)
+        g, sensitivity = _scores(trial, a, out.share * shares, flaws)
+        g = np.where(out.share * p > 0, out.share * g, 0.0)
+        sampling += g.sum(axis=0)
         prior += uses_prior * sensitivity.sum(axis=0) / np.where(p > 0, p, 1)
-        if constraint == "average" or trial.right.points_gradient is not None:
-            dl_dx, dl_dy = receiver.log_likelihood_gradients(y, x)
-            via_y = np.einsum("nm,nmd->nd", sensitivity, dl_dy)[:, None]
-            pull += np.einsum("nm,nmd->md", sensitivity, dl_dx)
-            np.add.at(pull, sent, (via_y @ sender.transmit_jacobian(x[sent], z))[:, 0])
+        if "points_gradient" in kinds or ("gradient" in kinds and constraint == "average"):
+            pull += _pull(out, sender, receiver, s * c, sensitivity, g * shares)
 
+    energy, stretch = (c**2).sum(axis=1), s * (c * pull).sum()
     tied = np.isclose(energy, energy.max(), rtol=1e-15, atol=0)
     part = {"average": powered, "peak": tied / tied.sum(), "none": 0 * p}[constraint]
-    stretch = -(s**3) * (c * pull).sum()
-    return Parts(
-        total,
-        sampling * (flaws.get("weights_ignored") != "plain"),
-        prior,
-        stretch * energy / 2 * (constraint == "average" and powered is p),
-        s * pull,
-        stretch * part[:, None] * c,
-    )
+    scale_in_p = -(s**2) * energy / 2 * (constraint == "average" and powered is p)
+    noise_in_p, noise_in_points = _noise_slopes(trial)
+    entropy, entropy_term = entropy_of(trial, bitwise=False)
+    value = [entropy * LN2, shares @ sampling]
+    sampling *= flaws.get("weights_ignored") != "plain"
+    in_p = [entropy_term * LN2, sampling, prior, stretch * scale_in_p, -stretch * noise_in_p]
+    in_points = [s * pull, -stretch * s**2 * part[:, None] * c, -stretch * noise_in_points]
+    stacks = zip(TERMS, (value, in_p, in_points), strict=True)
+    return {kind: np.array(terms) / LN2 for kind, terms in stacks}
 
 
-def assemble(trial: Trial, parts: Parts, flaws: dict[str, Any]) -> Answer:
-    p = trial.p
-    if "bitwise_entropy" in flaws:
-        bits = np.asarray(trial.constellation.labels)
-        events = np.hstack([bits, 1 - bits])
-        chances = p @ events
-        entropy, d_entropy = -xlogy(chances, chances).sum(), -xlogy(events, chances).sum(axis=1)
-    else:
-        entropy, d_entropy = -xlogy(p, p).sum(), -np.log(p) - 1
-    terms = {
-        "entropy": d_entropy,
-        "sampling": parts.sampling,
-        "prior": parts.prior,
-        "normalization": parts.normalization,
-    }
-    gradient = sum(term for name, term in terms.items() if f"missing_{name}_term" not in flaws)
-    points = parts.points + parts.points_via_scale * ("missing_normalization_term" not in flaws)
-    return rescale(Answer((entropy + parts.total) / LN2, gradient / LN2, points / LN2), flaws)
+def _noise_slopes(trial: Trial) -> tuple[Array, Array]:
+    """The derivatives of the fibre's ln sigma in p and in the points; 0 on other channels."""
+    p, c, channel = trial.p, trial.points, trial.channel
+    if trial.memoryless is channel:
+        return 0 * p, 0 * c
+    energy, live = (c**2).sum(axis=1), channel.follows == "p" or trial.batch is None
+    share = p if live else trial.q
+    m2, m4 = share @ energy, share @ energy**2
+    slope = channel.eta_ratio / 6 / (1 + channel.eta_ratio * (m4 / m2**2 - 2)) / m2**2
+    in_points = 4 * slope * (share * (energy - m4 / m2))[:, None] * c
+    return live * slope * energy * (energy - 2 * m4 / m2), in_points
 
 
-def rescale(answer: Answer, flaws: dict[str, Any]) -> Answer:
-    """With the mistakes that only multiply the answer."""
-    k = (LN2 if "nats" in flaws else 1) * (-1 if "negated" in flaws else 1)
-    points = answer.points_gradient
-    return Answer(k * answer.value, k * answer.gradient, None if points is None else k * points)
+def entropy_of(trial: Trial, *, bitwise: bool) -> tuple[float, Array]:
+    """H(X), or the sum of the bits' entropies; and its gradient, but for a constant. In bit."""
+    bits = np.asarray(trial.constellation.labels)
+    events = np.hstack([bits, 1 - bits]) if bitwise else None
+    chances = trial.p if events is None else trial.p @ events
+    surprise = -np.log2(np.where(chances > 0, chances, 1))
+    return float(chances @ surprise), surprise if events is None else events @ surprise

@@ -1,11 +1,14 @@
 """Judge the answers, and say what differs, where, by how much, why, and how to mend it."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from pcs_oracle._diagnosis import diagnose
-from pcs_oracle._mistakes import CURES
-from pcs_oracle._trial import Answer, Difference, Trial
+import numpy as np
+
+from pcs_oracle._clues import clues, what_they_share
+from pcs_oracle._diagnosis import Fit, diagnose, informative
+from pcs_oracle._mistakes import CURES, TERMS
+from pcs_oracle._trial import Broken, Outcome, Reading
 
 SHOWN = 3
 
@@ -14,9 +17,10 @@ SHOWN = 3
 class Report:
     """The verdict. Print it to read it; it is true only if the check passed.
 
-    mistakes: the one or two mistakes that reproduce every answer; empty if none do.
+    mistakes: those that together explain every answer; empty if none do.
     detectable_value_bias, detectable_gradient_bias: from `check_sampled`, in bit. A bias of this
         size in the value, or in any entry of the gradient in p, fails at least half of the time.
+    rate, gap: from `check_result`, in bit. The exact rate of p, and the best known rate less that.
     """
 
     passed: bool
@@ -24,6 +28,8 @@ class Report:
     text: str
     detectable_value_bias: float | None = None
     detectable_gradient_bias: float | None = None
+    rate: float | None = None
+    gap: float | None = None
 
     def __bool__(self) -> bool:
         return self.passed
@@ -32,57 +38,95 @@ class Report:
         return self.text
 
 
-def judge(outcomes: list[tuple[Trial, Answer | str]], *, sampled: bool = False) -> Report:
-    """outcomes holds each trial's answer, or the reason why there is none."""
-    broken = [(trial, answer) for trial, answer in outcomes if isinstance(answer, str)]
-    answered = [(trial, answer) for trial, answer in outcomes if isinstance(answer, Answer)]
-    rows = [
-        (trial.name, difference)
-        for trial, answer in answered
-        for difference in trial.differences(answer, trial.right, trial.chain > 0)
-    ]
-    wrong = sorted((row for row in rows if row[1].excess > 1), key=lambda row: -row[1].excess)
-    settings = outcomes[0][0].settings
-    subject = (
-        f"{settings.metric.upper()}, gradient in the {settings.parameter}, {settings.precision}"
-    )
+def wrapped(*paragraphs: str) -> list[str]:
+    return [line for text in paragraphs for line in textwrap.wrap(text, 96, subsequent_indent="  ")]
+
+
+def adding(report: Report, *paragraphs: str) -> Report:
+    return replace(report, text="\n".join([report.text, *wrapped(*paragraphs)]))
+
+
+def judge(outcomes: list[Outcome]) -> Report:
+    broken = [it for it in outcomes if isinstance(it, Broken)]
+    readings = [it for it in outcomes if isinstance(it, Reading)]
+    wrong = [it for it in readings if it.wrong]
+    settings, total = outcomes[0].trial.settings, len(outcomes)
+    subject = [settings.metric.upper(), settings.precision]
+    if any("gradient" in it.found for it in readings):
+        subject.insert(1, f"gradient in the {settings.parameter}")
     if not broken and not wrong:
-        worst = max(difference.excess for _, difference in rows)
-        return Report(True, [], (
-            f"PASSED: {len(outcomes)} of {len(outcomes)} cases agree ({subject}).\n"
-            f"The largest error is {worst:.2g} of its tolerance."
-        ))  # fmt: skip
+        worst = max(it.excess(kind).max() for it in readings for kind in it.found)
+        lines = [
+            f"PASSED: {total} of {total} cases agree ({', '.join(subject)}).",
+            f"The largest error is {worst:.2g} of its tolerance.",
+        ]
+        return Report(True, [], "\n".join(lines + wrapped(*_scope(readings))))
 
-    failed = len(broken) + len({name for name, _ in wrong})
-    lines = [f"FAILED: {failed} of {len(outcomes)} cases differ ({subject})."]
-    lines += [f"  {trial.name}: {reason}" for trial, reason in broken[:SHOWN]]
-    lines += [f"  and {len(broken) - SHOWN} more cases have no answer"] * (len(broken) > SHOWN)
-    fitting = diagnose(answered, sampled=sampled) if not broken else []
+    lines = [f"FAILED: {len(broken) + len(wrong)} of {total} cases differ ({', '.join(subject)})."]
+    lines += [f"  {it.trial.name}: {it.reason}" for it in broken[:SHOWN]]
+    if len(broken) > SHOWN:
+        lines.append(f"  and {len(broken) - SHOWN} more cases have no answer")
+    if agreeing := [it.trial for it in readings if not it.wrong]:
+        others = [it.trial for it in outcomes if it.trial not in agreeing]
+        lines += wrapped(f"What agrees: {what_they_share(agreeing, others)}.")
+    fits = diagnose(readings) if wrong else []
     if wrong:
-        if not broken and all(difference.what != "value" for _, difference in wrong):
+        if all("value" not in it.wrong for it in wrong):
             lines.append("The values are right; the gradients are not.")
-        lines += _table(wrong)
-    if len(fitting) == 1:
-        for name in fitting[0]:
-            lines += textwrap.wrap(f"Mistake {name}: {CURES[name]}", 96, subsequent_indent="  ")
-    elif fitting:
-        lines.append("These fit equally well: " + "; ".join(map(" with ".join, fitting)) + ".")
-    elif not broken:
-        lines.append("None of the known mistakes fits every answer.")
-        if settings.precision == "float64" and wrong[0][1].excess < 1e5:
-            lines.append('The errors are small: if the code is float32, pass precision="float32".')
-    return Report(False, fitting[0] if len(fitting) == 1 else [], "\n".join(lines))
+        lines += _table(wrong) + wrapped(*_explanation(readings, fits))
+    mistakes = list(fits[0].names) if len(fits) == 1 else []
+    return Report(False, mistakes, "\n".join(lines + wrapped(*_scope(readings))))
 
 
-def _table(wrong: list[tuple[str, Difference]]) -> list[str]:
+def _explanation(readings: list[Reading], fits: list[Fit]) -> list[str]:
+    lines = []
+    if any(informative(it) != it.found.keys() and it.wrong for it in readings):
+        lines.append("A gradient is 0 throughout. If your code has none, return None in its place.")
+    if len(fits) > 1:
+        listed = "; ".join(" with ".join(fit.names) for fit in fits)
+        return [*lines, f"These fit equally well: {listed}."]
+    if not fits:
+        return [*lines, "None of the known mistakes fits every answer.", *clues(readings)]
+    (fit,) = fits
+    lines += [f"Mistake {name}: {CURES[name]}" for name in fit.names]
+    if fit.misfit or not lines:
+        first = (
+            "Small errors remain"
+            if fit.names
+            else "None of the known mistakes fits. The errors are small"
+        )
+        lines.append(
+            f"{first}, some {fit.misfit:.0e} bit. Look for an epsilon or a clip. If the code is "
+            'float32, pass precision="float32"; to accept such errors, pass tolerance.'
+        )
+    return lines
+
+
+def _scope(readings: list[Reading]) -> list[str]:
+    """What the verdict does not cover."""
+    lines, names = [], {"gradient": "the gradient in p", "points_gradient": "the points' gradient"}
+    absent = [names[kind] for kind in names if any(kind not in it.found for it in readings)]
+    if absent:
+        lines.append(f"Not given, so not judged: {' and '.join(absent)}.")
+    if any(it.terms is not None for it in readings):
+        lines.append("Your scores were taken as given, so the channel and demapper are not judged.")
+    return lines
+
+
+def _table(wrong: list[Reading]) -> list[str]:
     """The worst few of each kind of number."""
+    along = "along a few directions" if wrong[0].terms else "in p, along the simplex"
     lines = [
-        "Largest differences, in bit; gradients in p, along the simplex:",
+        f"Largest differences, in bit; gradients {along}:",
         f"  {'case':<24}{'where':<22}{'yours':>15}{'right':>15}{'tolerance':>11}",
     ]
-    for kind in ("value", "gradient", "points_gradient"):
-        for name, d in [row for row in wrong if row[1].what.startswith(kind)][:SHOWN]:
+    for kind in TERMS:
+        failing = [it for it in wrong if kind in it.wrong]
+        for it in sorted(failing, key=lambda it: -it.excess(kind).max())[:SHOWN]:
+            k = np.unravel_index(it.excess(kind).argmax(), it.found[kind].shape)
+            where = kind + (str([int(index) for index in k]) if k else "")
             lines.append(
-                f"  {name:<24}{d.what:<22}{d.found:>15.9g}{d.right:>15.9g}{d.tolerance:>11.1e}"
+                f"  {it.trial.name:<24}{where:<22}{it.found[kind][k]:>15.9g}"
+                f"{it.right[kind][k]:>15.9g}{it.tolerance[kind][k]:>11.1e}"
             )
     return lines

@@ -1,4 +1,4 @@
-"""One operating point with its right answer and tolerances, and how far another answer is off."""
+"""One operating point, with its right answer and the tolerances of docs/oracle.md."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,168 +6,146 @@ from typing import Any
 import numpy as np
 
 import pcs_ref as pr
-from pcs_oracle._cases import Array, Case, Settings, channel_of, coordinates
+from pcs_oracle._cases import Case, channel_of, scale_of
+from pcs_oracle._settings import Array, Settings, coordinates
 
 UNIT = {"float64": 1e-11, "float32": 2e-6}
 
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """A rate in bit with its gradient in p, and perhaps in the points; or tolerances for them."""
-
-    value: float
-    gradient: Array
-    points_gradient: Array | None = None
-
-
-@dataclass(frozen=True)
-class Difference:
-    """One number of an answer; excess is its error over its tolerance."""
-
-    what: str
-    found: float
-    right: float
-    tolerance: float
-    excess: float
+Numbers = dict[str, Array]  # by kind: "value", "gradient" and "points_gradient"
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """chain is dp_m / d parameter_m: 1, q_m or p_m. Without a batch, the rate is the exact one."""
+    """Without a batch, the rate is the exact one.
+
+    q is the composition that weights refer to. judged marks the gradient's entries that count.
+    """
 
     name: str
     settings: Settings
     constellation: pr.Constellation
     channel: Any
-    demapper: Any
     p: Array
+    q: Array
     batch: pr.Batch | None
-    chain: Array
-    right: Answer
-    tolerance: Answer
+    demapper: Any = None
+    judged: Array | bool = True
+
+    @property
+    def points(self) -> Array:
+        return coordinates(self.constellation)
+
+    @property
+    def chain(self) -> Array:
+        """dp_m / d parameter_m."""
+        chains = {"probabilities": np.ones(len(self.p)), "weights": self.q, "logits": self.p}
+        return chains[self.settings.parameter]
+
+    @property
+    def memoryless(self) -> Any:
+        """The channel that the samples pass. The fibre's depends on what is sent."""
+        if not hasattr(self.channel, "given"):
+            return self.channel
+        follows_batch = self.batch is not None and self.channel.follows == "batch"
+        return self.channel.given(self.constellation, self.q if follows_batch else self.p)
 
     def along_simplex(self, gradient: Array) -> Array:
-        """Less its mean under p, which is all that renormalising p changes."""
-        return gradient - self.p[self.p > 0] @ gradient[self.p > 0]
+        """Less its mean under p, which is all that renormalising p changes; 0 where not judged."""
+        used = (self.p > 0) & self.judged
+        mean = gradient[..., used] @ self.p[used] / self.p[used].sum()
+        return np.where((self.chain > 0) & self.judged, gradient - np.expand_dims(mean, -1), 0.0)
 
-    def in_parameters(self, gradient: Array) -> Array:
-        return self.chain * np.where(self.chain > 0, self.along_simplex(gradient), 0.0)
+    def solve(self, *, points: bool = False) -> pr.ExactRate | pr.Estimate:
+        inputs = self.constellation, self.channel, self.p
+        options: Any = {"metric": self.settings.metric, "demapper": self.demapper}
+        if self.batch is None:
+            return pr.exact_rate(*inputs, points_gradient=points, **options)
+        estimator = pr.weighted_rate if self.settings.method == "weighted" else pr.aref_rate
+        options |= {"backend": "numpy", "workers": 1}
+        return estimator(*inputs, self.batch, points_gradient=points, **options)
 
-    def differences(self, answer: Answer, right: Answer, entries: Array) -> list[Difference]:
-        """The value, and the worst entry of each gradient; of the one in p, only `entries`."""
-        found, wanted = (
-            np.where(entries, self.along_simplex(a.gradient), 0.0) for a in (answer, right)
-        )
-        worst = [
-            _worst("value", answer.value, right.value, self.tolerance.value),
-            _worst("gradient", found, wanted, self.tolerance.gradient),
-        ]
-        if answer.points_gradient is not None:
-            pair = answer.points_gradient, right.points_gradient
-            worst.append(_worst("points_gradient", *pair, self.tolerance.points_gradient))
-        return worst
+    def reference(self, *, points: bool = False) -> tuple[Numbers, Numbers]:
+        """The right numbers, with the gradient in p along the simplex; and their tolerances."""
+        result, c, accepted = self.solve(points=points), self.points, self.settings.tolerance
+        if isinstance(result, pr.ExactRate):
+            unit = self.unit + 10 * result.error
+            parts = [result.gradient, np.log2(np.where(self.p > 0, self.p, 1))]
+        else:
+            unit, parts = self.unit, list(vars(result.terms).values())
+        right = {"value": np.array(result.value), "gradient": self.along_simplex(result.gradient)}
+        tolerance = {
+            "value": np.array(unit * max(1, abs(result.value)) + accepted),
+            "gradient": unit * self.magnitude(parts) + accepted,
+        }
+        if result.points_gradient is not None:
+            right["points_gradient"], per_length = result.points_gradient, 1 / np.abs(c).max()
+            margin = unit * (np.abs(result.points_gradient).max() + per_length)
+            tolerance["points_gradient"] = np.full(c.shape, margin + accepted * max(per_length, 1))
+        return right, tolerance
 
-    def read(self, result: Any, points_gradient: Any = None) -> Answer:
-        """What the code under test returned, with its gradient carried from parameters to p."""
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            raise ValueError(f"it returned a {type(result).__name__}, not (value, gradient)")
-        value, gradient = (
-            _array("value", result[0], ()),
-            _array("gradient", result[1], self.p.shape),
-        )
-        moves = self.chain > 0
-        if np.abs(gradient[~moves]).max(initial=0) > self.tolerance.value:
-            raise ValueError("the gradient is not 0 in a parameter that cannot move p from 0")
-        if not np.isfinite(value) or not np.isfinite(gradient[self.p > 0]).all():
-            raise ValueError("the value or the gradient is infinite")
-        if points_gradient is not None:
-            shape = coordinates(self.constellation).shape
-            points_gradient = _array("points_gradient", points_gradient, shape)
-        return Answer(float(value), gradient / np.where(moves, self.chain, 1), points_gradient)
+    @property
+    def unit(self) -> float:
+        c, channel = self.points, self.memoryless
+        low, high, width = channel.output_window(scale_of(c, channel.constraint, self.p) * c)
+        unit = UNIT[self.settings.precision] * (4 + min(np.abs(low + high).max() / (2 * width), 30))
+        integrates = isinstance(channel, pr.IMDD) and self.settings.precision == "float64"
+        return float(10 * unit if integrates else unit)
 
-
-def _worst(name: str, found: Any, right: Any, tolerance: Any) -> Difference:
-    found, right, tolerance = np.broadcast_arrays(found, right, tolerance)
-    with np.errstate(invalid="ignore"):
-        excess = np.where(found == right, 0.0, np.abs(found - right) / tolerance)
-    excess = np.where(np.isnan(excess), np.inf, excess)
-    k = np.unravel_index(excess.argmax(), excess.shape)
-    what = name + (str([int(index) for index in k]) if k else "")
-    return Difference(what, *(float(array[k]) for array in (found, right, tolerance, excess)))
-
-
-def plain(value: Any) -> Array:
-    """A NumPy array from a number, a list, a JAX array or a PyTorch tensor on any device."""
-    return np.asarray(value.detach().cpu().tolist() if hasattr(value, "detach") else value)
+    def magnitude(self, terms: Any) -> Array:
+        """Of what is added up in each entry of the gradient."""
+        total = 1 + np.abs(np.where(np.isfinite(terms), terms, 0)).sum(axis=0)
+        if self.settings.method == "aref":
+            total += self.q / np.where(self.p > 0, self.p, 1)
+        return total
 
 
-def _array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    array = plain(value)
-    if array.dtype.kind == "c" and shape[1:] == (2,) and array.ndim == 1:
-        array = np.column_stack([array.real, array.imag])
-    if array.dtype.kind not in "iuf":
-        raise ValueError(f"the {name} is {value!r:.60}, not real numbers")
-    if array.shape != shape and (array.shape, shape) not in (
-        ((1,), ()),
-        (shape[:1], (*shape[:1], 1)),
-    ):
-        raise ValueError(f"the {name} has shape {array.shape}, not {shape}")
-    if np.isnan(array).any():
-        raise ValueError(f"the {name} holds NaN")
-    return array.astype(float).reshape(shape)
+def composition(indices: Array, size: int) -> Array:
+    return np.bincount(indices, minlength=size) / len(indices)
 
 
-def make_trial(
-    name: str, settings: Settings, constellation: pr.Constellation, channel: Any, p: Any,
-    batch: pr.Batch | None, *, exact: bool = False, demapper: Any = None, points: bool = False,
-) -> Trial:  # fmt: skip
-    """Compute the right answer, and the tolerances that docs/oracle.md describes."""
-    options: Any = {"metric": settings.metric, "demapper": demapper, "points_gradient": points}
-    result: pr.ExactRate | pr.Estimate
-    if batch is None or exact:
-        result = pr.exact_rate(constellation, channel, p, **options)
-    else:
-        estimator = pr.weighted_rate if settings.method == "weighted" else pr.aref_rate
-        result = estimator(constellation, channel, p, batch, backend="numpy", workers=1, **options)
-    size = len(constellation.points)
-    p = np.full(size, 1 / size) if p is None else plain(p).astype(float)
-    q = p if batch is None else np.bincount(batch.indices, minlength=size) / len(batch.indices)
-    chain = {"probabilities": np.ones(size), "weights": q, "logits": p}[settings.parameter]
-
-    c = coordinates(constellation)
-    low, high, width = channel.output_window(scale_of(c, channel.constraint, p) * c)
-    unit = UNIT[settings.precision] * (4 + min(np.abs(low + high).max() / (2 * width), 30))
-    if isinstance(channel, pr.IMDD) and settings.precision == "float64":
-        unit *= 10  # the code under test has to integrate the density
-    if isinstance(result, pr.ExactRate):
-        unit += 10 * result.error
-        parts = [result.gradient, np.log2(np.where(p > 0, p, 1))]
-    else:
-        parts = list(vars(result.terms).values())
-    magnitude = 1 + np.abs(np.where(np.isfinite(parts), parts, 0)).sum(axis=0)
-    if settings.method == "aref":
-        magnitude += q / np.where(p > 0, p, 1)
-    by_points = result.points_gradient
-    tolerance = Answer(
-        unit * max(1, abs(result.value)),
-        unit * magnitude,
-        None if by_points is None else unit * (np.abs(by_points).max() + 1 / np.abs(c).max()),
-    )
-    right = Answer(result.value, result.gradient, by_points)
-    batch = None if exact else batch
-    return Trial(
-        name, settings, constellation, channel, demapper, p, batch, chain, right, tolerance
-    )
-
-
-def scale_of(c: Array, constraint: str, p: Array) -> float:
-    energy = (c**2).sum(axis=1)
-    return float({"average": p @ energy, "peak": energy.max(), "none": 1}[constraint] ** -0.5)
-
-
-def trial_of(case: Case, settings: Settings, *, exact: bool = False) -> Trial:
+def trial_of(case: Case, settings: Settings) -> Trial:
     constellation = pr.Constellation(case.points, case.labels)
-    batch = pr.Batch(case.indices, case.noise)
-    return make_trial(
-        case.name, settings, constellation, channel_of(case), case.p, batch, exact=exact
-    )
+    batch = None if settings.method == "exact" else pr.Batch(case.indices, case.noise)
+    q = composition(case.indices, len(case.p))
+    return Trial(case.name, settings, constellation, channel_of(case), case.p, q, batch)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The numbers that the code under test gave in one trial, beside the right ones.
+
+    terms: only with its own scores. Then each gradient is held along a few directions, not entry
+    by entry, and this has the measured parts of every number.
+    """
+
+    trial: Trial
+    found: Numbers
+    right: Numbers
+    tolerance: Numbers
+    terms: Numbers | None = None
+
+    def excess(self, kind: str) -> Array:
+        """Each number's error over its tolerance."""
+        found, right = self.found[kind], self.right[kind]
+        with np.errstate(invalid="ignore"):
+            excess = np.where(found == right, 0.0, np.abs(found - right) / self.tolerance[kind])
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    @property
+    def wrong(self) -> list[str]:
+        return [kind for kind in self.found if self.excess(kind).max() > 1]
+
+
+@dataclass(frozen=True)
+class Broken:
+    """A trial that has no answer, and why."""
+
+    trial: Trial
+    reason: str
+
+
+Outcome = Reading | Broken
+
+
+def reading_of(trial: Trial, answer: Numbers) -> Reading:
+    return Reading(trial, answer, *trial.reference(points="points_gradient" in answer))

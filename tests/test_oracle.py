@@ -158,8 +158,11 @@ def test_extremes_pass_careful_code_only(channel, metric, method):
         ("NaN", lambda case: (reference(case)[0], case.p * np.nan)),
         ("infinite", lambda case: (np.inf, case.p)),
         ("shape", lambda case: (1.0, case.p[1:])),
-        (r"not \(value, gradient\)", lambda case: 1.0),
-        ("not real numbers", lambda case: (1.0, None)),
+        (r"not a value, \(value, gradient\) or a dict", lambda case: (1.0, case.p, case.p)),
+        ("not real numbers", lambda case: (1.0, "none")),
+        ("unknown key 'grad'.*points_gradient", lambda case: {"value": 1.0, "grad": case.p}),
+        ("no value", lambda case: {"gradient": case.p}),
+        (r"scores has shape \(3,\), not \(64,\)", lambda case: {"value": 1, "scores": [0, 0, 0]}),
         ("ZeroDivisionError", lambda case: reference(case) if len(case.p) < 256 else 1 / 0),
     ],
 )

@@ -66,3 +66,14 @@ def test_opticommpy_s_llrs(max_log):
     ours = pr.llrs(c, channel, p, y, demapper=pr.MaxLogDemapper(channel) if max_log else None)
     p = p - 1e-12 * max_log  # its max-log adds this to the prior
     close(ours, metrics.calcLLR(y, 10**-0.6, x, c.labels.copy(), p, max_log).reshape(20, 4), 1e-12)
+
+
+def test_opticommpy_s_quadrature_passes_the_oracle():
+    metrics = pytest.importorskip("optic.comm.metrics")
+    c = pr.Constellation(pytest.importorskip("optic.comm.modulation").grayMapping(16, "qam"))
+
+    def theirs(case):
+        return metrics.theoryMI(16, "qam", case.snr_db, case.p, symmetry=False)
+
+    own = {"constellation": c, "p": pr.maxwell_boltzmann(c, 0.1), "snr_db": 8}
+    pcs_oracle.assert_matches(theirs, method="exact", tolerance=1e-3, **own)

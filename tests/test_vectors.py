@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from support import ROOT, close
 
 import pcs_oracle
 from pcs_cli import main
+from pcs_oracle._trial import Trial
 
 COMMITTED = sorted((ROOT / "tests/data/vectors-v1").iterdir())
 
@@ -86,3 +88,49 @@ def test_a_truncated_mat_file_is_refused(tmp_path):
         stream.truncate(200)
     with pytest.raises(ValueError, match="damaged"):
         pcs_oracle.check_answers(path)
+
+
+def every_setting(channels):
+    names = ["parameter", "method", "metric", "precision", "extremes", "dimensions", "constraint"]
+    choices = [
+        ("probabilities", "weights", "logits"), ("weighted", "aref"), ("mi", "bmi"),
+        ("float64", "float32"), (False, True), (None, 1, 2), ("average", "peak", "none"),
+    ]  # fmt: skip
+    for channel, *values in product(channels, *choices):
+        settings = dict(zip(names, values, strict=True), channel=channel)
+        if channel == "imdd" and (settings["dimensions"] == 2 or settings["constraint"] == "peak"):
+            continue
+        if channel == "fiber" and (
+            settings["dimensions"] == 1 or settings["constraint"] != "average"
+        ):
+            continue
+        yield settings
+
+
+def test_old_vectors_with_repeated_names_can_be_answered_in_either_order(tmp_path):
+    document = json.loads((ROOT / "tests/data/vectors-v1/awgn-bmi-aref-extremes.json").read_text())
+    cases, path = document.pop("cases"), tmp_path / "answers.json"
+    assert len({case["name"] for case in cases}) < len(cases)
+    for answers in (cases, cases[::-1]):
+        path.write_text(json.dumps(document | {"answers": answers}))
+        assert pcs_oracle.check_answers(path).passed
+    cases[-1]["value"] += 1e-6
+    path.write_text(json.dumps(document | {"answers": cases}))
+    assert "FAILED: 1 of" in pcs_oracle.check_answers(path).text
+
+
+@pytest.mark.parametrize("channel", ["awgn", "imdd"])
+def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, monkeypatch):
+    solve, known = Trial.solve, {}
+
+    def remembered(trial, **options):  # most combinations share their sums with others
+        arrays = trial.points, trial.p, trial.batch.indices, trial.batch.noise
+        key = trial.channel, trial.settings.method, trial.settings.metric, *map(bytes, arrays)
+        return known[key] if key in known else known.setdefault(key, solve(trial, **options))
+
+    monkeypatch.setattr(Trial, "solve", remembered)
+    for settings in every_setting([channel]):
+        document = pcs_oracle.vectors(**settings)
+        answers = [{k: c[k] for k in ("name", "value", "gradient")} for c in document.pop("cases")]
+        (tmp_path / "a.json").write_text(json.dumps(document | {"answers": answers}))
+        assert pcs_oracle.check_answers(tmp_path / "a.json").passed, settings

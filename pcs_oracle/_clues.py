@@ -1,0 +1,94 @@
+"""What can still be said about answers that no known mistake explains."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pcs_oracle._diagnosis import SLACK, least_squares
+from pcs_oracle._mistakes import TERMS
+from pcs_oracle._settings import Array
+from pcs_oracle._trial import Reading, Trial
+
+_STRAIGHT_THROUGH = (
+    "A sampling term that is there but biased is typical of a straight-through estimator, such as "
+    "Gumbel-softmax. Importance weights and gradient addition have no such bias."
+)
+
+
+def clues(readings: list[Reading]) -> list[str]:
+    wrong = [kind for kind in TERMS if any(kind in it.wrong for it in readings)]
+    if "value" in wrong and (offset := _snr_offset(readings)) is not None:
+        return [f"The values are those of an SNR that is off by {offset:+.4g} dB."]
+    lines, biased = [], "gradient" in wrong and "value" not in wrong
+    for kind in wrong:
+        if fit := least_squares(readings, kind):
+            factors, misfit = fit
+            listed = ", ".join(f"{name} {round(f, 4) + 0:g}" for name, f in factors.items())
+            verdict = "explain it" if misfit <= SLACK else f"still miss it by {misfit:.2g} bit"
+            lines.append(f"The best factors on the terms of the {kind} {verdict}: {listed}.")
+            if kind == "gradient" and misfit <= SLACK:
+                biased &= round(factors.get("sampling", 1), 2) not in (0, 1)
+    return [*lines, _STRAIGHT_THROUGH] if biased else lines
+
+
+def _snr_offset(readings: list[Reading]) -> float | None:
+    """The one shift of every SNR that explains the values, if there is one."""
+    from scipy.optimize import least_squares as minimize
+
+    usable = [
+        it
+        for it in sorted(readings, key=lambda it: len(it.trial.p))[:8]
+        if it.terms is None and it.trial.demapper is None
+        if abs(getattr(it.trial.channel, "snr_db", np.inf)) < 100
+    ]
+
+    def errors(offset: Array) -> list[float]:
+        return [_shifted(it.trial, offset[0]) - float(it.found["value"]) for it in usable]
+
+    if not usable:
+        return None
+    best = minimize(errors, [0.0], bounds=(-30, 30), max_nfev=20)
+    left = np.abs(best.fun) - [it.tolerance["value"] for it in usable]
+    return (
+        float(best.x[0])
+        if left.max() <= min(SLACK, np.abs(errors(0 * best.x)).max() / 30)
+        else None
+    )
+
+
+def _shifted(trial: Trial, offset: float) -> float:
+    channel = replace(trial.channel, snr_db=trial.channel.snr_db + offset)
+    return replace(trial, channel=channel).solve().value
+
+
+def _traits(trial: Trial) -> dict[str, bool]:
+    energy = (trial.points**2).sum(axis=1)
+    real = trial.points.shape[1] == 1
+    return {
+        "uniform p": np.ptp(trial.p) < 1e-12,
+        "real points": real,
+        "complex points": not real,
+        "points of equal energy": np.ptp(energy) <= 1e-9 * energy.max(),
+        "a batch whose composition is p": np.abs(trial.p - trial.q).max() < 1e-12,
+        "no zeros in p": bool(trial.p.all()),
+        f"{len(trial.p)} points": True,
+    }
+
+
+def what_they_share(agreeing: list[Trial], others: list[Trial]) -> str:
+    """Describe the agreeing cases by traits that the others lack, and the rest by name."""
+    largest = max(len(trial.p) for trial in agreeing)
+    if len(agreeing) > 1 and largest < min(len(trial.p) for trial in others):
+        return f"the cases with at most {largest} points"
+    common = {trait for trial in others for trait, holds in _traits(trial).items() if holds}
+    groups: dict[str, set[Trial]] = {}
+    for trial in agreeing:
+        for trait, holds in _traits(trial).items():
+            if holds and trait not in common:
+                groups.setdefault(trait, set()).add(trial)
+    parts, left = [], set(agreeing)
+    for trait, group in sorted(groups.items(), key=lambda it: (-len(it[1]), it[0][0].isdigit())):
+        if group & left:
+            parts.append(f"the case{'s' if len(group) > 1 else ''} with {trait}")
+            left -= group
+    return " and ".join(parts + [trial.name for trial in agreeing if trial in left])

@@ -1,0 +1,122 @@
+"""What the code under test is meant to compute, and where it can be asked."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import pcs_ref as pr
+
+Array = NDArray[Any]
+
+CHOICES = {
+    "parameter": ("probabilities", "weights", "logits"),
+    "method": ("weighted", "aref", "exact"),
+    "metric": ("mi", "bmi"),
+    "channel": ("awgn", "imdd", "fiber"),
+    "constraint": ("average", "peak", "none"),
+    "dimensions": (None, 1, 2),
+    "precision": ("float64", "float32"),
+    "extremes": (False, True),
+}
+KEYWORDS = (*CHOICES, "constellation", "snr_db", "p", "tolerance")
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The keywords of `check`. Build it with `settings_from`."""
+
+    parameter: str = "probabilities"
+    method: str = "weighted"
+    metric: str = "mi"
+    channel: str = "awgn"
+    constraint: str = "average"
+    dimensions: int | None = None
+    precision: str = "float64"
+    extremes: bool = False
+    constellation: pr.Constellation | None = None
+    snr_db: float | None = None
+    p: Any = None
+    tolerance: float = 0.0
+
+    @property
+    def own_point(self) -> bool:
+        return any(it is not None for it in (self.constellation, self.snr_db, self.p))
+
+
+class UnknownKeyword(TypeError, ValueError):
+    """Python's error for a wrong keyword, and ours for any bad argument."""
+
+
+def refuse_unknown(keywords: Iterable[str], known: Sequence[str]) -> None:
+    if unknown := set(keywords) - set(known):
+        raise UnknownKeyword(f"{min(unknown)} is no keyword here; choose from {', '.join(known)}")
+
+
+def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> Settings:
+    refuse_unknown(keywords, known)
+    for name, options in CHOICES.items():
+        value = keywords.get(name, options[0])
+        if not isinstance(value, str | int | None) or value not in options:
+            raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}")
+    checked: dict[str, Any] = {"tolerance": tolerance_from(keywords.get("tolerance"))}
+    if keywords.get("snr_db") is not None:
+        checked["snr_db"] = pr.AWGN(keywords["snr_db"]).snr_db
+    settings = Settings(**keywords | checked | {"p": _own_p(keywords)})
+    _refuse_conflicts(settings)
+    return settings
+
+
+def tolerance_from(value: Any) -> float:
+    number = plain(0.0 if value is None else value)
+    if number.dtype.kind not in "iuf" or number.ndim or not 0 <= number < np.inf:
+        raise ValueError(f"tolerance is {value!r}; pass a number of bit, at least 0")
+    return float(number)
+
+
+def _own_p(keywords: dict[str, Any]) -> Any:
+    c, p = keywords.get("constellation"), keywords.get("p")
+    if c is not None and not isinstance(c, pr.Constellation):
+        raise ValueError(
+            f"constellation is a {type(c).__name__}; pass pcs_ref.Constellation(points, labels)"
+        )
+    if p is None or (isinstance(p, str) and p == "uniform"):
+        return p
+    if isinstance(p, str) or c is None:
+        raise ValueError('p must be "uniform", or a distribution together with its constellation')
+    pr.entropy(p)  # it refuses what is no distribution
+    p = plain(p).astype(float)
+    if len(p) != len(c):
+        raise ValueError(f"p has shape {p.shape}; pass one probability a point, shape ({len(c)},)")
+    return p / p.sum()  # as the code under test would, from logits
+
+
+def _refuse_conflicts(s: Settings) -> None:
+    dimensions = s.dimensions
+    if s.constellation is not None:
+        dimensions = coordinates(s.constellation).shape[1]
+        if s.dimensions not in (None, dimensions):
+            raise ValueError(f"dimensions is {s.dimensions}, but the points have {dimensions}")
+        if s.metric == "bmi" and s.constellation.labels is None:
+            raise ValueError("BMI needs labels; pass constellation=Constellation(points, labels)")
+    if s.channel == "imdd" and (dimensions == 2 or s.constraint == "peak" or s.snr_db is not None):
+        raise ValueError(
+            "IM/DD has real, unscaled points and no SNR; leave out dimensions, constraint, snr_db"
+        )
+    if s.channel == "fiber" and (dimensions == 1 or s.constraint != "average"):
+        raise ValueError(
+            "the fibre has complex points of unit power; leave out dimensions and constraint"
+        )
+
+
+def plain(value: Any) -> Array:
+    """A NumPy array from a number, a list, or a tensor of PyTorch, JAX or TensorFlow."""
+    array = np.asarray(value.detach().cpu().tolist() if hasattr(value, "detach") else value)
+    return array.astype(float) if array.dtype.name == "bfloat16" else array
+
+
+def coordinates(c: pr.Constellation) -> Array:
+    parts = [c.points.real, c.points.imag] if np.iscomplexobj(c.points) else [c.points]
+    return np.column_stack(parts)
