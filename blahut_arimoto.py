@@ -9,6 +9,11 @@ With d_m = KL(W(.|x_m) || sum_j p_j W(.|x_j)), and cost_m counted from the budge
 for any p of mean cost 0 and any lambda. The iteration runs until these bounds meet.
 """
 
+if __name__ == "__main__":
+    from pcs_cli import main
+
+    raise SystemExit(main(command="capacity"))
+
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,17 +22,18 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy, excess_energy, tilt
 from pcs_core.link import Link, make_link
-from pcs_core.newton import Function, channel_curvature, newton_steps
 from pcs_core.protocols import Channel
-from pcs_core.quadrature import Quadrature
 from pcs_core.results import Capacity
-from pcs_core.search import highest_peak
-from pcs_core.square import split_square
+from pcs_core.truth.newton import Function, channel_curvature, newton_steps
+from pcs_core.truth.quadrature import Quadrature
+from pcs_core.truth.search import highest_peak
+from pcs_core.truth.square import split_square
 
 _TEXTBOOK_STEPS = 4
 
@@ -135,12 +141,12 @@ def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-
     than tol, it warns and returns them.
     """
     tol = check.positive("tol", tol)
-    return _checked(_capacity(make_link(constellation, channel, "mi"), tol), tol)
+    return _checked(link_capacity(make_link(constellation, channel, "mi"), tol), tol)
 
 
-def _capacity(link: Link, tol: float = 1e-9) -> Capacity:
+def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
     if square := split_square(link):  # independent I and Q are best, and equal by symmetry
-        half = _capacity(square.axis, tol / 2)
+        half = link_capacity(square.axis, tol / 2)
         p = square.product(half.p)
         return Capacity(p, 2 * half.lower, 2 * half.upper, link.scale(p))
     energy = np.zeros(link.size)
@@ -202,7 +208,4 @@ def _best_power(link: Link, energy: FloatArray, tol: float) -> float:
     return power(highest_peak(rate, grid, rates))
 
 
-if __name__ == "__main__":
-    from pcs_cli import main
-
-    raise SystemExit(main(command="capacity"))
+same_as_in_package(__name__)

@@ -6,14 +6,22 @@ Received values y and sent points x are (N,) real or complex, or real (N, D). Lo
 natural. Both classes follow `pcs_ref.Channel`, and each is its own matched demapper.
 """
 
+if __name__ == "__main__":
+    from pcs_cli import main
+
+    raise SystemExit(main(command="channel"))
+
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, blocks
+from pcs_core.imdd_integral import NODES, field_integral
+from pcs_core.laws import LAWS, Gaussian, SquareLaw
 from pcs_core.link import CONSTRAINTS
 
 _REACH = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
@@ -31,7 +39,6 @@ class AWGN:
 
     snr_db: float
     constraint: str = "average"
-    _law: ClassVar[str] = "awgn"
 
     def __post_init__(self) -> None:
         snr_db = check.real("snr_db", self.snr_db, -check.MAX_SNR_DB, check.MAX_SNR_DB)
@@ -95,12 +102,15 @@ class IMDD:
     sigma2: float
     constraint: ClassVar[str] = "none"
     noise_columns: ClassVar[int] = 2
-    _law: ClassVar[str] = "imdd"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sigma1", check.real("sigma1", self.sigma1, 0, 1e50))
         object.__setattr__(self, "sigma2", check.real("sigma2", self.sigma2, 0, 1e100))
         self._check_points([0.0])
+
+    def _law(self, points: FloatArray) -> SquareLaw:
+        self._check_points(points)
+        return SquareLaw(self.sigma1, self.sigma2)
 
     def _check_points(self, x: ArrayLike) -> FloatArray:
         """x as (M, 1), if it is real and a grid of 1e5 steps of sigma2 spans its outputs."""
@@ -141,8 +151,8 @@ class IMDD:
     def _integrals(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
         y, x = check.received_and_sent(y, self._check_points(x))
         result = np.empty((3, len(y), len(x)))
-        for rows in blocks(len(y), _NODES * len(x)):
-            result[:, rows] = _field_integral(y[rows], np.abs(x.T), self.sigma1, self.sigma2)
+        for rows in blocks(len(y), NODES * len(x)):
+            result[:, rows] = field_integral(y[rows], np.abs(x.T), self.sigma1, self.sigma2)
         result[1] *= np.sign(x.T)  # the density is even in x
         return result
 
@@ -193,71 +203,6 @@ def _noise(noise: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     return z
 
 
-_NODES = 64
-_DEPTH = 9.0  # the integral over u ends where its integrand has fallen by exp(-_DEPTH^2 / 2)
-
-
-def _field_integral(y: FloatArray, x: FloatArray, sigma1: float, sigma2: float) -> FloatArray:
-    """IM/DD's l, dl/dx and dl/dy, for y (N, 1) and x (1, M) >= 0; see docs/derivation.md.
-
-    On u >= 0 the integrand has one peak, at u = mode. With u = mode + sigma1 v it is exactly
-
-        peak * exp(-v^2 (beta + rho^2 (mode + u)^2) / 2),    rho = sigma1 / sigma2,
-
-    and u < 0 adds its mirror image. The midpoint rule covers the peak, wherever it lies, so the
-    tails are as accurate as the centre.
-    """
-    constant = np.log(2 * np.pi * sigma2**2) / 2
-    rho = sigma1 / sigma2
-    if sigma1 == 0 or rho * max(x.max(), sigma1) < 1e-100:
-        e = (y - x**2) / sigma2
-        return np.stack([-(e**2) / 2 - constant, 2 * x * e / sigma2, -e / sigma2])
-
-    # The noise (z0, z1) that leads to the mode has z0 = ratio * z1. Of the two, take the one that
-    # its subtraction gives accurately, and derive the other from it.
-    mode = _mode(y, x, rho)
-    ratio = 2 * mode * rho
-    steep = ratio > 1
-    z0, z1 = (mode - x) / sigma1, (y - mode**2) / sigma2
-    z1 = np.where(steep, z0 / np.maximum(ratio, 1), z1)
-    z0 = np.where(steep, z0, np.minimum(ratio, 1) * z1)
-    beta = np.where(steep, x / np.where(steep, mode, 1), np.abs(1 - 2 * rho * sigma1 * z1))
-
-    # Either term of the exponent bounds the range of v; so does u >= 0.
-    span = _DEPTH * sigma2
-    with np.errstate(divide="ignore"):
-        above = _DEPTH / np.sqrt(beta + ratio**2)
-        below = _DEPTH / np.sqrt(beta + ratio**2 / 4)
-    above = np.minimum(above, span / sigma1 / (np.sqrt(mode**2 + span) + mode))
-    below = np.minimum(below, (mode - np.sqrt(np.maximum(mode**2 - span, 0))) / sigma1)
-    step = (above + below) / _NODES
-
-    v = step[..., None] * (np.arange(_NODES) + 0.5) - below[..., None]
-    u = mode[..., None] + sigma1 * v
-    shift = rho * v * (mode[..., None] + u)  # (u^2 - mode^2) / sigma2
-    direct = np.exp(-(beta[..., None] * v**2 + shift**2) / 2)
-    with np.errstate(over="ignore"):
-        mirror = direct * np.exp(-2 * (u / sigma1) * (x[..., None] / sigma1))
-    e = z1[..., None] - shift  # (y - u^2) / sigma2
-    total = (direct + mirror).sum(axis=-1)
-    l = np.log(total * step / np.sqrt(2 * np.pi)) - (z0**2 + z1**2) / 2 - constant
-    dl_dx = ((direct - mirror) * 2 * u * e).sum(axis=-1) / (total * sigma2)
-    dl_dy = -((direct + mirror) * e).sum(axis=-1) / (total * sigma2)
-    return np.stack([l, dl_dx, dl_dy])
-
-
-def _mode(y: FloatArray, x: FloatArray, rho: float) -> FloatArray:
-    """The largest root of u - x + 2 rho^2 u (u^2 - y). Newton's steps fall to it from above."""
-    u = np.maximum(x, np.sqrt(np.maximum(y, 0)))
-    while True:
-        slope = 1 + 2 * rho**2 * (3 * u**2 - y)
-        lower = np.divide(x + 4 * rho**2 * u**3, slope, out=u.copy(), where=slope > 0)
-        if not (lower < u * (1 - 1e-12)).any():
-            return np.minimum(u, lower)
-        u = np.minimum(u, lower)
-
-
-if __name__ == "__main__":
-    from pcs_cli import main
-
-    raise SystemExit(main(command="channel"))
+LAWS[AWGN] = lambda channel, points: Gaussian(channel._sigma(points.shape[1]))
+LAWS[IMDD] = IMDD._law
+same_as_in_package(__name__)

@@ -7,20 +7,165 @@ matched demapper is the channel itself; any other gives a lower bound on the rat
 Logarithms are natural, and LLR = ln P(0) / P(1).
 """
 
+if __name__ == "__main__":
+    from pcs_cli import main
+
+    raise SystemExit(main(command="demap"))
+
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcs_core import same_as_in_package
 from pcs_core import validation as check
-from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_sum_exp
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy
-from pcs_core.link import Link, likelihood, make_link
+from pcs_core.link import Link, make_link
 from pcs_core.measurement import summarize
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import Measurement
+
+
+def score(
+    link: Link, p: FloatArray, l: FloatArray, sent: IntArray, log_omega: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The scores g_n, shape (N,), and their slopes omega_n A_nm / p_m, shape (N, M).
+
+    A score is a sum over decisions between the symbols that agree with the sent one and the
+    others. MI makes one decision, for the sent symbol alone. BMI makes one for each bit.
+    For a demapper without a prior, read 1 for p_m.
+    """
+    if link.bits is None:
+        decisions = [sent[:, None] == np.arange(link.size)]
+    else:
+        decisions = [bit[sent, None] == bit for bit in link.bits.T]
+    log_prior = _log_prior(link, p)
+    l = _relative(l, log_prior)
+    scores, slopes = np.zeros(len(l)), np.zeros_like(l)
+    for agrees in decisions:
+        log_q, slope = _decide(l, log_prior, agrees, sent, log_omega, max_log=link.max_log)
+        scores += log_q
+        slopes += slope
+    return scores, slopes
+
+
+def _decide(
+    l: FloatArray, log_prior: FloatArray, agrees: BoolArray,
+    sent: IntArray, log_omega: FloatArray, *, max_log: bool,
+) -> tuple[FloatArray, FloatArray]:  # fmt: skip
+    """ln Q = ln S / (S + O), where S and O sum p_m exp(l_m) over the agreeing and other symbols.
+
+    Its derivative in p_m is exp(l_m) / (S + O) times O / S for an agreeing m, and times -1 for
+    any other. No two terms cancel, and nothing is divided by p_m.
+
+    S is 0 only if the sent symbol has p = 0. Then ln Q is ln p plus a finite rest, and the rest
+    is returned; pcs_core/limits.py puts back the missing ln p.
+    """
+    a = l + log_prior
+    same = log_mass(np.where(agrees, a, -np.inf), max_log=max_log)
+    other = log_mass(np.where(agrees, -np.inf, a), max_log=max_log)
+    total = np.logaddexp(same, other)
+    vanishes = same == -np.inf
+    same = np.where(vanishes, l[np.arange(len(l)), sent], same)
+    log_q = np.where(vanishes, same - other, -np.logaddexp(0, other - same))
+
+    log_odds = np.where(agrees, (other - same)[:, None], 0.0)
+    log_slope = l + log_odds + (log_omega - total)[:, None]
+    if log_slope.max() > 700:
+        m = log_slope.max(axis=0).argmax()
+        raise ValueError(f"the gradient in p[{m}] exceeds 1e300; raise that p, or drop its point")
+    slope = np.where(agrees, 1, -1) * np.exp(log_slope)
+    if max_log:  # only each side's largest term counts, and ties share
+        leads = a == np.where(agrees, same[:, None], other[:, None])
+        ties = [(leads & side & (a > -np.inf)).sum(axis=1)[:, None] for side in (agrees, ~agrees)]
+        slope = np.where(leads, slope / np.maximum(np.where(agrees, *ties), 1), 0.0)
+    return log_q, slope
+
+
+def _log_prior(link: Link, p: FloatArray) -> FloatArray:
+    return log(p) if link.uses_prior else np.zeros(link.size)
+
+
+def _relative(l: FloatArray, log_prior: FloatArray) -> FloatArray:
+    """l less that of each row's likeliest symbol, so that adding ln p to it loses no digits."""
+    return l - l[np.arange(len(l)), (l + log_prior).argmax(axis=1), None]
+
+
+def log_posteriors(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None,
+    y: ArrayLike,
+    *,
+    demapper: Demapper | None = None,
+) -> FloatArray:
+    """ln Q_nm, shape (N, M). The points are scaled as the channel's constraint and p demand."""
+    link = make_link(constellation, channel, "mi", demapper)
+    p = check.distribution(p, link.size)
+    y, x = check.received_and_sent(y, link.scale(p) * link.points)
+    a = _relative(link.likelihood(y, x), _log_prior(link, p)) + _log_prior(link, p)
+    return a - log_sum_exp(a)[:, None]
+
+
+def llrs(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None,
+    y: ArrayLike,
+    *,
+    demapper: Demapper | None = None,
+) -> FloatArray:
+    """ln P(bit k is 0 | y_n) / P(bit k is 1 | y_n), shape (N, K); infinite if p fixes the bit.
+
+    >>> import pcs_ref as pr
+    >>> llrs(pr.pam(2), pr.AWGN(0), None, [0.25]).round(9).tolist()  # bit 0 is at -1, so LLR = -2 y
+    [[-0.5]]
+    """
+    link = make_link(constellation, channel, "bmi", demapper)
+    y, bits = check.coordinates("y", y), np.asarray(link.bits)
+    result = np.empty((len(y), bits.shape[1]))
+    for rows in blocks(len(y), link.size):
+        a = log_posteriors(constellation, channel, p, y[rows], demapper=demapper)
+        for k, bit in enumerate(bits.T):
+            zero, one = (log_mass(a[:, bit == b], max_log=link.max_log) for b in (0, 1))
+            result[rows, k] = zero - one
+    return result
+
+
+def measured_rates(
+    constellation: Constellation,
+    channel: Channel,
+    p: ArrayLike | None,
+    indices: ArrayLike,
+    y: ArrayLike,
+    *,
+    demapper: Demapper | None = None,
+) -> Measurement:
+    """MI, and with labels BMI and NGMI, from symbols drawn from p and what was received.
+
+    Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
+    the rates are lower bounds; y must be on the scale of the points as that channel sends them.
+    """
+    link = make_link(constellation, channel, "mi", demapper)
+    p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
+    check.index_in_range(sent.max(), link.size)
+    y, x = check.received_and_sent(y, link.scale(p) * link.points)
+    if len(y) != len(sent):
+        raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
+    if not p[sent].all():
+        raise ValueError(f"indices holds {sent[p[sent].argmin()]}, whose p is 0; pass the p in use")
+    links = [link] if constellation.labels is None else [link, replace(link, metric="bmi")]
+    scores = np.empty((len(links), len(y)))
+    for rows in blocks(len(y), link.size):
+        l = link.likelihood(y[rows], x)
+        for k, each in enumerate(links):
+            scores[k, rows] = score(each, p, l, sent[rows], np.full(len(l), -np.inf))[0]
+    if constellation.labels is None:
+        return summarize(entropy(p), scores[0], None, 0)
+    return summarize(entropy(p), scores[0], scores[1], constellation.labels.shape[1])
 
 
 @dataclass(frozen=True)
@@ -89,159 +234,4 @@ class MaxLogDemapper:
         return self.model.log_likelihood_gradients(y, x)
 
 
-def log_posteriors(
-    constellation: Constellation,
-    channel: Channel,
-    p: ArrayLike | None,
-    y: ArrayLike,
-    *,
-    demapper: Demapper | None = None,
-) -> FloatArray:
-    """ln Q_nm, shape (N, M). The points are scaled as the channel's constraint and p demand."""
-    link = make_link(constellation, channel, "mi", demapper)
-    p = check.distribution(p, link.size)
-    y, x = check.received_and_sent(y, link.scale(p) * link.points)
-    a = _relative(likelihood(link.demapper, y, x), _log_prior(link, p)) + _log_prior(link, p)
-    return a - log_sum_exp(a)[:, None]
-
-
-def llrs(
-    constellation: Constellation,
-    channel: Channel,
-    p: ArrayLike | None,
-    y: ArrayLike,
-    *,
-    demapper: Demapper | None = None,
-) -> FloatArray:
-    """ln P(bit k is 0 | y_n) / P(bit k is 1 | y_n), shape (N, K); infinite if p fixes the bit.
-
-    >>> import pcs_ref as pr
-    >>> llrs(pr.pam(2), pr.AWGN(0), None, [0.25]).round(9).tolist()  # bit 0 is at -1, so LLR = -2 y
-    [[-0.5]]
-    """
-    link = make_link(constellation, channel, "bmi", demapper)
-    y, bits = check.coordinates("y", y), np.asarray(link.bits)
-    result = np.empty((len(y), bits.shape[1]))
-    for rows in blocks(len(y), link.size):
-        a = log_posteriors(constellation, channel, p, y[rows], demapper=demapper)
-        for k, bit in enumerate(bits.T):
-            zero, one = (_log_mass(a[:, bit == b], link.max_log) for b in (0, 1))
-            result[rows, k] = zero - one
-    return result
-
-
-def measured_rates(
-    constellation: Constellation,
-    channel: Channel,
-    p: ArrayLike | None,
-    indices: ArrayLike,
-    y: ArrayLike,
-    *,
-    demapper: Demapper | None = None,
-) -> Measurement:
-    """MI, and with labels BMI and NGMI, from symbols drawn from p and what was received.
-
-    Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
-    the rates are lower bounds; y must be on the scale of the points as that channel sends them.
-    """
-    link = make_link(constellation, channel, "mi", demapper)
-    p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
-    check.index_in_range(sent.max(), link.size)
-    y, x = check.received_and_sent(y, link.scale(p) * link.points)
-    if len(y) != len(sent):
-        raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
-    if not p[sent].all():
-        raise ValueError(f"indices holds {sent[p[sent].argmin()]}, whose p is 0; pass the p in use")
-    links = [link] if constellation.labels is None else [link, replace(link, metric="bmi")]
-    scores = np.empty((len(links), len(y)))
-    for rows in blocks(len(y), link.size):
-        l = likelihood(link.demapper, y[rows], x)
-        for k, each in enumerate(links):
-            scores[k, rows] = _score(each, p, l, sent[rows], np.full(len(l), -np.inf))[0]
-    if constellation.labels is None:
-        return summarize(entropy(p), scores[0], None, 0)
-    return summarize(entropy(p), scores[0], scores[1], constellation.labels.shape[1])
-
-
-def _log_prior(link: Link, p: FloatArray) -> FloatArray:
-    return log(p) if link.uses_prior else np.zeros(link.size)
-
-
-def _relative(l: FloatArray, log_prior: FloatArray) -> FloatArray:
-    """l less that of each row's likeliest symbol, so that adding ln p to it loses no digits."""
-    return l - l[np.arange(len(l)), (l + log_prior).argmax(axis=1), None]
-
-
-def _log_mass(a: FloatArray, max_log: bool) -> FloatArray:
-    return a.max(axis=1, initial=-np.inf) if max_log else log_sum_exp(a)
-
-
-def _score(
-    link: Link, p: FloatArray, l: FloatArray, sent: IntArray, log_omega: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The scores g_n, shape (N,), and their slopes omega_n A_nm / p_m, shape (N, M).
-
-    A score is a sum over decisions between the symbols that agree with the sent one and the
-    others. MI makes one decision, for the sent symbol alone. BMI makes one for each bit.
-    For a demapper without a prior, read 1 for p_m.
-    """
-    if link.bits is None:
-        decisions = [sent[:, None] == np.arange(link.size)]
-    else:
-        decisions = [bit[sent, None] == bit for bit in link.bits.T]
-    log_prior = _log_prior(link, p)
-    l = _relative(l, log_prior)
-    scores, slopes = np.zeros(len(l)), np.zeros_like(l)
-    for agrees in decisions:
-        score, slope = _decide(l, log_prior, agrees, sent, log_omega, link.max_log)
-        scores += score
-        slopes += slope
-    return scores, slopes
-
-
-def _decide(
-    l: FloatArray, log_prior: FloatArray, agrees: BoolArray,
-    sent: IntArray, log_omega: FloatArray, max_log: bool,
-) -> tuple[FloatArray, FloatArray]:  # fmt: skip
-    """ln Q = ln S / (S + O), where S and O sum p_m exp(l_m) over the agreeing and other symbols.
-
-    Its derivative in p_m is exp(l_m) / (S + O) times O / S for an agreeing m, and times -1 for
-    any other. No two terms cancel, and nothing is divided by p_m.
-
-    S is 0 only if the sent symbol has p = 0. Then ln Q is ln p plus a finite rest, and the rest
-    is returned; `_vanishing_decisions` counts the missing ln p.
-    """
-    a = l + log_prior
-    same = _log_mass(np.where(agrees, a, -np.inf), max_log)
-    other = _log_mass(np.where(agrees, -np.inf, a), max_log)
-    total = np.logaddexp(same, other)
-    vanishes = same == -np.inf
-    same = np.where(vanishes, l[np.arange(len(l)), sent], same)
-    score = np.where(vanishes, same - other, -np.logaddexp(0, other - same))
-
-    log_odds = np.where(agrees, (other - same)[:, None], 0.0)
-    log_slope = l + log_odds + (log_omega - total)[:, None]
-    if log_slope.max() > 700:
-        m = log_slope.max(axis=0).argmax()
-        raise ValueError(f"the gradient in p[{m}] exceeds 1e300; raise that p, or drop its point")
-    slope = np.where(agrees, 1, -1) * np.exp(log_slope)
-    if max_log:  # only each side's largest term counts, and ties share
-        leads = a == np.where(agrees, same[:, None], other[:, None])
-        ties = [(leads & side & (a > -np.inf)).sum(axis=1)[:, None] for side in (agrees, ~agrees)]
-        slope = np.where(leads, slope / np.maximum(np.where(agrees, *ties), 1), 0.0)
-    return score, slope
-
-
-def _vanishing_decisions(link: Link, p: FloatArray) -> IntArray:
-    """For each symbol, in how many of its decisions the agreeing symbols all have p = 0."""
-    if p.all() or not link.uses_prior:
-        return np.zeros(link.size, dtype=np.int64)
-    if link.bits is None:
-        return (p == 0).astype(np.int64)
-    return (np.where(link.bits, p @ link.bits, p @ (1 - link.bits)) == 0).sum(axis=1)
-
-
-if __name__ == "__main__":
-    from pcs_cli import main
-
-    raise SystemExit(main(command="demap"))
+same_as_in_package(__name__)

@@ -10,92 +10,95 @@ the gradient addition of Aref and Chagnon (arXiv:2112.05050). Both estimate the 
 from the scores g_n of a batch, and differ in the weights omega_n. See docs/derivation.md.
 """
 
+if __name__ == "__main__":
+    from pcs_cli import main
+
+    raise SystemExit(main())
+
+import os
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+__path__ = [os.path.dirname(__file__)]  # in a checkout too, channels.py is pcs_ref.channels
+
+from pcs_ref.demappers import score
+
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, IntArray, Seed, log, times_log
-from pcs_core.backend import Backend, make_backend
-from pcs_core.cocob import Cocob
-from pcs_core.constellation import Constellation, intensity_pam, pam, psk, qam
-from pcs_core.distributions import entropy, excess_energy, maxwell_boltzmann
-from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
-from pcs_core.link import (
-    Link,
-    likelihood,
-    likelihood_gradients,
-    make_link,
-    transmit,
-    transmit_jacobian,
-)
-from pcs_core.measurement import llr_rates
-from pcs_core.optimization import best_distribution, best_maxwell_boltzmann
+from pcs_core.constellation import Constellation
+from pcs_core.fast.backend import Backend
+from pcs_core.limits import with_limits
+from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, Demapper
-from pcs_core.quadrature import exact_rate
-from pcs_core.results import (
-    Capacity,
-    Estimate,
-    ExactRate,
-    Learned,
-    MaxwellBoltzmann,
-    Measurement,
-    Optimum,
-    Terms,
-)
-from pcs_core.sampling import (
-    METHODS,
-    Batch,
-    composition,
-    composition_of,
-    draw_batch,
-    noise_stream,
-    quantize,
-    sample_count,
-)
-from pcs_core.sums import PRIOR, PULL, STRETCH, Sums, score_table
+from pcs_core.results import Estimate, Learned, Optimum, Terms
+from pcs_core.sampling import METHODS, Batch, composition, composition_of, sample_count
+from pcs_core.sums import Job, Sums, score_statistics
 
-if TYPE_CHECKING or not __package__:
-    from blahut_arimoto import _capacity, capacity, discrete_capacity
-    from channels import AWGN, IMDD
-    from demappers import (
-        GaussianDemapper,
-        MaxLogDemapper,
-        _score,
-        _vanishing_decisions,
-        llrs,
-        log_posteriors,
-        measured_rates,
+
+def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Sums:
+    """The sums over some samples, in plain NumPy. Every kernel gives the same, only faster."""
+    link, p = job.link, job.p
+    x = link.scale(p) * link.points  # normalise; (M, D)
+    y = link.transmit(x[sent], noise)  # send; (N, D)
+    g, slopes = score(link, p, link.likelihood(y, x), sent, job.log_omega[sent])  # (N,), (N, M)
+
+    # Weigh. The slopes are omega_n A_nm / p_m, and A_nm is the derivative of g_n in ln p_m + l_nm.
+    prior = slopes.sum(axis=0) if link.uses_prior else np.zeros(link.size)
+    stretches, pull = np.zeros(link.size), np.zeros_like(x)
+    if link.average or job.points_gradient:  # x moves the demapper's model, and y with it
+        sensitivity = slopes * p if link.uses_prior else slopes
+        dl_dx, dl_dy = link.likelihood_gradients(y, x)  # each (N, M, D)
+        via_y = dl_dy @ link.transmit_jacobian(x[sent], noise)
+        pull = np.einsum("nm,nmd->md", sensitivity, dl_dx)  # G
+        np.add.at(pull, sent, np.einsum("nm,nmd->nd", sensitivity, via_y))
+        # sum_j x_j . G_j, with its two large and opposite parts joined before the sum
+        dl_dlog_s = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,nd->nm", via_y, x[sent])
+        stretches = (sensitivity * dl_dlog_s).sum(axis=0)
+    count, mean, scatter = score_statistics(g, sent, link.size)
+    return Sums(count, mean, scatter, prior, stretches, pull)
+
+
+def _log_weights(p: FloatArray, counts: IntArray, method: str) -> FloatArray:
+    """ln omega for the samples of each symbol: 1 / N, or w_m / N = p_m / |B_m|."""
+    if method == "aref":
+        return np.where(p > 0, -np.log(counts.sum()), -np.inf)
+    return log(p) - np.log(np.maximum(counts, 1))
+
+
+def _gradient(job: Job, sums: Sums) -> tuple[FloatArray, Terms]:
+    """The paper's (4) and its terms, in nats."""
+    terms = Terms(
+        entropy=-log(job.p) - 1,
+        sampling=sums.mean,  # the one that autodiff loses
+        prior=sums.prior,
+        normalization=job.link.normalization_term(job.p, sums.stretches.sum()),
     )
-else:  # installed, the three sit inside this package
-    from .blahut_arimoto import _capacity, capacity, discrete_capacity
-    from .channels import AWGN, IMDD
-    from .demappers import (
-        GaussianDemapper,
-        MaxLogDemapper,
-        _score,
-        _vanishing_decisions,
-        llrs,
-        log_posteriors,
-        measured_rates,
+    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization
+    return with_limits(job, gradient, terms)
+
+
+def _estimate(
+    link: Link, p: ArrayLike | None, batch: Batch, backend: Backend, *, method: str, points: bool
+) -> Estimate:
+    """V, and its gradients in p, in w = p / q and perhaps in the points, in bit."""
+    p = check.distribution(p, link.size)
+    counts = composition_of(batch, link, needed=(p > 0) & (method == "weighted"))
+    job = Job(link, p, counts, _log_weights(p, counts, method), points_gradient=points)
+    sums = backend.sums(_sums, job, batch.indices, batch.noise)
+    omega, q = np.exp(job.log_omega), counts / len(batch.indices)
+    gradient, terms = _gradient(job, sums)
+    by_points = link.points_gradient(p, sums.pull, sums.stretches.sum()) / LN2 if points else None
+    return Estimate(
+        value=float(-times_log(p, p).sum() + (omega * counts) @ sums.mean) / LN2,
+        standard_error=sums.standard_error(omega) / LN2,
+        gradient=gradient / LN2,
+        weight_gradient=q * np.where(q > 0, gradient / LN2, 0.0),  # the paper's (3)
+        terms=Terms(*(term / LN2 for term in vars(terms).values())),
+        points_gradient=by_points,
     )
-
-__all__ = [  # noqa: RUF022 (grouped by topic)
-    "Constellation", "qam", "pam", "psk", "intensity_pam",
-    "read_constellation", "read_labels", "read_probabilities",
-    "Channel", "AWGN", "IMDD",
-    "Demapper", "GaussianDemapper", "MaxLogDemapper", "log_posteriors", "llrs",
-    "entropy", "maxwell_boltzmann", "quantize", "Batch", "draw_batch",
-    "weighted_rate", "aref_rate", "Estimate", "Terms", "learn", "Learned",
-    "exact_rate", "ExactRate", "capacity", "discrete_capacity", "Capacity",
-    "optimize", "Optimum", "best_maxwell_boltzmann", "MaxwellBoltzmann",
-    "measured_rates", "llr_rates", "Measurement",
-]  # fmt: skip
-
-_LEAST_P = 1e-30
 
 
 def weighted_rate(
@@ -119,10 +122,8 @@ def weighted_rate(
     >>> round(r.value, 6)  # no symbol is mistaken, so the rate is the entropy
     0.811278
     """
-    link = make_link(constellation, channel, metric, demapper)
-    return _rate(
-        link, p, batch, True, points_gradient, make_backend(_numpy_table, backend, workers)
-    )
+    link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
+    return _estimate(link, p, batch, engine, method="weighted", points=points_gradient)
 
 
 def aref_rate(
@@ -142,78 +143,8 @@ def aref_rate(
     The gradient is the derivative of the value plus the sampling term, which autodiff misses.
     Symbols may be absent from the batch. Samples of a symbol with p_m = 0 have no weight.
     """
-    link = make_link(constellation, channel, metric, demapper)
-    return _rate(
-        link, p, batch, False, points_gradient, make_backend(_numpy_table, backend, workers)
-    )
-
-
-def _rate(
-    link: Link, p: ArrayLike | None, batch: Batch, weighted: bool, pull: bool, backend: Backend
-) -> Estimate:
-    p, counts = check.distribution(p, link.size), composition_of(batch, link)
-    if weighted and p[counts == 0].any():
-        m = np.argmax(p * (counts == 0))
-        raise ValueError(
-            f"batch lacks symbol {m}, although p[{m}] = {p[m]:.3g}; use draw_batch, or aref_rate"
-        )
-    log_omega = _log_weights(p, counts, weighted)
-    sums = backend.sums(link, p, log_omega, counts, batch.indices, batch.noise, pull)
-    omega, q = np.exp(log_omega), counts / len(batch.indices)
-    gradient, terms = _gradient(link, p, counts, sums)
-    return Estimate(
-        value=float(-times_log(p, p).sum() + (omega * counts) @ sums.mean) / LN2,
-        standard_error=sums.standard_error(omega) / LN2,
-        gradient=gradient,
-        weight_gradient=q * np.where(q > 0, gradient, 0.0),
-        terms=terms,
-        points_gradient=link.points_gradient(p, sums.pull, sums.stretch) / LN2 if pull else None,
-    )
-
-
-def _log_weights(p: FloatArray, counts: IntArray, weighted: bool) -> FloatArray:
-    """ln omega for the samples of each symbol: w_m / N = p_m / |B_m|, or 1 / N."""
-    if weighted:
-        return log(p) - np.log(np.maximum(counts, 1))
-    return np.where(p > 0, -np.log(counts.sum()), -np.inf)
-
-
-def _gradient(link: Link, p: FloatArray, counts: IntArray, sums: Sums) -> tuple[FloatArray, Terms]:
-    """The paper's (4) and its terms, in bit."""
-    entropy = -log(p) - 1
-    sampling = sums.mean
-    prior = sums.prior
-    normalization = link.normalization_term(p, sums.stretch)
-    gradient = entropy + sampling + prior + normalization
-    if not p.all():  # a score at p_m = 0 holds ln p_m some times: once cancels the entropy's
-        times = _vanishing_decisions(link, p) * (counts > 0)
-        prior = prior + times
-        limit = times_log(times - 1, p) - 1 + sampling + prior + normalization
-        gradient, sampling = np.where(p > 0, gradient, limit), sampling + times_log(times, p)
-    return gradient / LN2, Terms(entropy / LN2, sampling / LN2, prior / LN2, normalization / LN2)
-
-
-def _numpy_table(
-    link: Link, p: FloatArray, log_omega: FloatArray, sent: IntArray, noise: FloatArray, pull: bool
-) -> FloatArray:
-    """The table of `Sums` for some samples, in plain NumPy: the twin of every Numba kernel."""
-    x = link.scale(p) * link.points
-    y = transmit(link.channel, x[sent], noise)
-    scores, slopes = _score(link, p, likelihood(link.demapper, y, x), sent, log_omega[sent])
-    table = score_table(scores, sent, *x.shape)
-    if link.uses_prior:
-        table[PRIOR] = slopes.sum(axis=0)
-    if pull or link.average:
-        sensitivity = slopes * p if link.uses_prior else slopes  # omega_n A_nm
-        dl_dx, dl_dy = likelihood_gradients(link.demapper, y, x)
-        via_y = dl_dy @ transmit_jacobian(link.channel, x[sent], noise)
-        g = np.einsum("nm,nmd->md", sensitivity, dl_dx)
-        np.add.at(g, sent, np.einsum("nm,nmd->nd", sensitivity, via_y))
-        table[PULL:] = g.T
-        # sum_j x_j . G_j, with its two large and opposite parts joined before the sum
-        dl_dlog_s = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,nd->nm", via_y, x[sent])
-        table[STRETCH] = (sensitivity * dl_dlog_s).sum(axis=0)
-    return table
+    link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
+    return _estimate(link, p, batch, engine, method="aref", points=points_gradient)
 
 
 def learn(
@@ -241,8 +172,7 @@ def learn(
         average constraint, and else uniform. Further starts are random; the best exact rate wins.
     callback: called as callback(epoch, p) after each epoch, counted from 1 within its start.
     """
-    link = make_link(constellation, channel, metric, demapper)
-    engine = make_backend(_numpy_table, backend, workers)
+    link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
     check.choice("method", method, METHODS)
     size = sample_count("batch_size", batch_size, link.size)
     epochs, batches = check.count("epochs", epochs, 0), check.count("batches", batches)
@@ -256,9 +186,10 @@ def learn(
     results = []
     for start in range(starts):
         history = [rng.dirichlet(np.ones(link.size)) if start else first]
-        noises = noise_stream(rng, epochs * batches, (size, link.noise_columns), engine.workers)
+        noises = engine.noise_stream(rng, epochs * batches, (size, link.noise_columns))
         for epoch in range(1, epochs + 1):
-            history.append(_epoch(link, engine, method, history[-1], size, batches, noises))
+            these = islice(noises, batches)
+            history.append(_epoch(link, history[-1], these, engine, method=method, size=size))
             if callback is not None:
                 callback(epoch, history[-1].copy())
         rate = exact_rate(constellation, channel, history[-1], metric=metric, demapper=demapper)
@@ -267,30 +198,27 @@ def learn(
 
 
 def _epoch(
-    link: Link, backend: Backend, method: str, p: FloatArray, size: int, batches: int,
-    noises: Iterator[FloatArray],
+    link: Link, p: FloatArray, noises: Iterator[FloatArray], backend: Backend,
+    *, method: str, size: int,
 ) -> FloatArray:  # fmt: skip
     """The inner loop of Algorithm 1: p = w q / sum(w q), with q fixed and w stepped by COCOB.
 
     Gradient addition has no q. It steps p / p_start instead, and composes each batch anew.
     """
-    weighted = method != "aref"
     counts = composition(p, size, method)
     indices = np.repeat(np.arange(link.size), counts)
-    p = np.maximum(p, _LEAST_P)  # Algorithm 1 needs w > 0, also from a p0 with zeros
-    q = counts / size if weighted else p
+    p = np.maximum(p, 1e-30)  # Algorithm 1 needs w > 0, also from a p0 with zeros
+    q = p if method == "aref" else counts / size
     w = p / q
     optimizer = Cocob(w)
-    for noise in islice(noises, batches):
+    for noise in noises:
         total = w @ q
         p = w * q / total
-        if not weighted:
+        if method == "aref":
             counts = composition(p, size, method)
             indices = np.repeat(np.arange(link.size), counts)
-        sums = backend.sums(
-            link, p, _log_weights(p, counts, weighted), counts, indices, noise, False
-        )
-        gradient, _ = _gradient(link, p, counts, sums)
+        job = Job(link, p, counts, _log_weights(p, counts, method))
+        gradient = _gradient(job, backend.sums(_sums, job, indices, noise))[0] / LN2
         uphill = q * (gradient - p @ gradient) / total  # through the renormalisation
         w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step may halve w, but not end it
     return w * q / (w @ q)
@@ -313,10 +241,32 @@ def optimize(
     """
     link = make_link(constellation, channel, metric, demapper)
     starts, rng = check.count("starts", starts), check.generator(rng)
-    return best_distribution(link, starts, rng, _capacity)
+    return best_distribution(link, starts, rng, link_capacity)
 
 
-if __name__ == "__main__":
-    from pcs_cli import main
+# What `learn` and `optimize` stand on, and the other public names.
+from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity
+from pcs_ref.channels import AWGN, IMDD
+from pcs_ref.demappers import GaussianDemapper, MaxLogDemapper, llrs, log_posteriors, measured_rates
 
-    raise SystemExit(main())
+from pcs_core.cocob import Cocob
+from pcs_core.constellation import intensity_pam, pam, psk, qam
+from pcs_core.distributions import entropy, excess_energy, maxwell_boltzmann
+from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
+from pcs_core.measurement import llr_rates
+from pcs_core.results import Capacity, ExactRate, MaxwellBoltzmann, Measurement
+from pcs_core.sampling import draw_batch, quantize
+from pcs_core.truth.optimization import best_distribution, best_maxwell_boltzmann
+from pcs_core.truth.quadrature import exact_rate
+
+__all__ = [  # noqa: RUF022 (grouped by topic)
+    "Constellation", "qam", "pam", "psk", "intensity_pam",
+    "read_constellation", "read_labels", "read_probabilities",
+    "Channel", "AWGN", "IMDD",
+    "Demapper", "GaussianDemapper", "MaxLogDemapper", "log_posteriors", "llrs",
+    "entropy", "maxwell_boltzmann", "quantize", "Batch", "draw_batch",
+    "weighted_rate", "aref_rate", "Estimate", "Terms", "learn", "Learned",
+    "exact_rate", "ExactRate", "capacity", "discrete_capacity", "Capacity",
+    "optimize", "Optimum", "best_maxwell_boltzmann", "MaxwellBoltzmann",
+    "measured_rates", "llr_rates", "Measurement",
+]  # fmt: skip

@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 import pcs_ref as pr
 from benchmarks.timing import once, paired_ratio, peak_megabytes, print_hardware
-from pcs_core import threads
+from pcs_core.fast import threads
 
 
 def batch_of(c, channel, size, metric):

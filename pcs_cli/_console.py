@@ -83,9 +83,8 @@ class Progress:
             line += f", {left // 60}:{left % 60:02d} left"
         self.shown = now
         _release_notices()
-        print(
-            f"\r\033[K{line}" if self.terminal else line + "\n", end="", file=sys.stderr, flush=True
-        )
+        shown = f"\r\033[K{line}" if self.terminal else line + "\n"
+        print(shown, end="", file=sys.stderr, flush=True)
 
     def clear(self) -> None:
         if self.terminal:

@@ -75,12 +75,8 @@ def _short_batch(effort: Effort, batch_size: int, run: int) -> Row:
     c, channel = pr.qam(256), pr.AWGN(SHORT_BATCH_SNR_DB)
     options = {"batch_size": batch_size, "rng": effort.seed + run}
     rates = {name: effort.learn(c, channel, method=name, **options).rate for name in METHODS}
-    return {
-        "weighted": rates["weighted"],
-        "aref": rates["aref"],
-        "uniform_sampling": rates["uniform"],
-        "optimum": _short_batch_capacity(),
-    }
+    rates["uniform_sampling"] = rates.pop("uniform")
+    return rates | {"optimum": _short_batch_capacity()}
 
 
 def _steps(first: float, last: float, count: int) -> list[float]:
@@ -92,7 +88,7 @@ class Experiment:
     """The values of each axis, in full and quick; and a point's rough cost, for the time left."""
 
     compute: Callable[..., Row]
-    axes: dict[str, tuple[list[Any], list[Any]]]
+    axes: dict[str, Any]
     cost: float
 
     def seconds(self, place: Row) -> float:
@@ -106,24 +102,14 @@ class Experiment:
 
 _SNR = {"snr_db": (_steps(0, 25, 11), _steps(0, 25, 3))}
 _SIGMA2 = (_steps(0.05, 1, 20), _steps(0.05, 1, 4))
+_MAP = {"sigma1": (_steps(0.02, 0.3, 15), _steps(0.02, 0.3, 3)), "sigma2": _SIGMA2}
+_CUTS = {"sigma1": ([0.05, 0.2], [0.05, 0.2]), "sigma2": _SIGMA2}
+_RUNS = {"batch_size": ([2**k for k in range(8, 16)], [256, 1024, 4096]), "run": (range(5), [0, 1])}
 EXPERIMENTS = {
     "mi": Experiment(partial(_awgn, "mi"), _SNR, 22),
     "bmi": Experiment(partial(_awgn, "bmi"), _SNR, 35),
     "peak": Experiment(_peak, {"snr_db": (_steps(-5, 30, 36), _steps(-5, 30, 8))}, 4),
-    "imdd": Experiment(
-        partial(_imdd, METHODS[:2]), {"sigma1": ([0.05, 0.2],) * 2, "sigma2": _SIGMA2}, 14
-    ),
-    "contour": Experiment(
-        partial(_imdd, ()),
-        {"sigma1": (_steps(0.02, 0.3, 15), _steps(0.02, 0.3, 3)), "sigma2": _SIGMA2},
-        0.6,
-    ),
-    "batch": Experiment(
-        _short_batch,
-        {
-            "batch_size": ([2**k for k in range(8, 16)], [256, 1024, 4096]),
-            "run": ([*range(5)], [0, 1]),
-        },
-        22,
-    ),
+    "imdd": Experiment(partial(_imdd, METHODS[:2]), _CUTS, 14),
+    "contour": Experiment(partial(_imdd, ()), _MAP, 0.6),
+    "batch": Experiment(_short_batch, _RUNS, 22),
 }

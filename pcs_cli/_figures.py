@@ -1,5 +1,6 @@
 """Draw each experiment from its table."""
 
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,26 +11,15 @@ from pcs_cli._console import Row
 from pcs_cli._experiments import SHORT_BATCH_SNR_DB
 from pcs_cli._plots import AXES, BIT, label, new_figure, save
 
+_MARKS = {"mfc": "none", "lw": 0.7}
 _STYLES: dict[str, dict[str, Any]] = {
     "uniform": {"label": "uniform", "color": "0.5", "linestyle": ":"},
     "start": {"label": "starting MB", "color": "C4", "linestyle": "-."},
     "maxwell_boltzmann": {"label": "best MB", "color": "C2", "linestyle": "--", "linewidth": 2.5},
     "optimum": {"label": "optimum", "color": "k", "linewidth": 1},
-    "weighted": {
-        "label": "weight learning",
-        "color": "C0",
-        "marker": "o",
-        "mfc": "none",
-        "lw": 0.7,
-    },
-    "aref": {"label": "gradient addition", "color": "C3", "marker": "x", "lw": 0.7},
-    "uniform_sampling": {
-        "label": "uniform sampling",
-        "color": "C2",
-        "marker": "s",
-        "mfc": "none",
-        "lw": 0.7,
-    },
+    "weighted": {"label": "weight learning", "color": "C0", "marker": "o", **_MARKS},
+    "aref": {"label": "gradient addition", "color": "C3", "marker": "x", **_MARKS},
+    "uniform_sampling": {"label": "uniform sampling", "color": "C2", "marker": "s", **_MARKS},
 }
 _RESOLUTION = 1e-10  # of the quadrature; the log axes end there
 _OURS = "the noise levels are our choice"
@@ -37,23 +27,20 @@ _OURS = "the noise levels are our choice"
 Table = dict[str, Any]
 
 
-def _gaps(axes: Any, x: Any, gaps: Table) -> None:
+def _gaps(axes: Any, t: Table, top: str, names: Iterable[str], text: str) -> None:
+    """How far each named rate lies below the top one, against the SNR."""
+    gaps = {name: t[top] - t[name] for name in names if name in t}
     for name, gap in gaps.items():
-        axes.semilogy(x, gap, **_STYLES[name])
+        axes.semilogy(t["snr_db"], gap, **_STYLES[name])
     if min(gap.min() for gap in gaps.values()) < _RESOLUTION:
         axes.set_ylim(_RESOLUTION, 3 * max(gap.max() for gap in gaps.values()))
+    label(axes, AXES["snr_db"], f"{text} {BIT}")
 
 
 def _awgn(metric: str, t: Table) -> tuple[Any, str]:
     figure, (left, right) = new_figure(2)
-    _gaps(left, t["snr_db"], {name: t["shannon"] - t[name] for name in _STYLES if name in t})
-    label(left, AXES["snr_db"], rf"$\log_2(1 + \mathrm{{SNR}})$ - {metric} {BIT}")
-    _gaps(
-        right,
-        t["snr_db"],
-        {name: t["optimum"] - t[name] for name in ("maxwell_boltzmann", "weighted", "aref")},
-    )
-    label(right, AXES["snr_db"], f"optimum - {metric} {BIT}")
+    _gaps(left, t, "shannon", _STYLES, rf"$\log_2(1 + \mathrm{{SNR}})$ - {metric}")
+    _gaps(right, t, "optimum", ("maxwell_boltzmann", "weighted", "aref"), f"optimum - {metric}")
     return figure, f"256-QAM, average power, {metric}"
 
 
@@ -63,18 +50,13 @@ def _peak(t: Table) -> tuple[Any, str]:
     left.plot(t["snr_db"], t["capacity"], **_STYLES["optimum"] | {"label": "Blahut-Arimoto"})
     left.plot(t["snr_db"], t["weighted"], **_STYLES["weighted"] | {"lw": 0})
     label(left, AXES["snr_db"], f"MI {BIT}")
-    _gaps(middle, t["snr_db"], {"weighted": t["capacity"] - t["weighted"]})
-    label(middle, AXES["snr_db"], f"capacity - MI {BIT}")
+    _gaps(middle, t, "capacity", ["weighted"], "capacity - MI")
     for m in range(4):
         right.plot(t["snr_db"], t[f"capacity_p{m}"], f"C{m}", label=rf"$\pm${7 - 2 * m}")
         for level, marker in ((m, "o"), (7 - m, "+")):
             right.plot(t["snr_db"], t[f"weighted_p{level}"], f"C{m}{marker}", mfc="none", ms=4)
-    label(
-        right,
-        AXES["snr_db"],
-        "probability of a level",
-        title="lines: Blahut-Arimoto\nmarks: learned",
-    )
+    key = "lines: Blahut-Arimoto\nmarks: learned"
+    label(right, AXES["snr_db"], "probability of a level", title=key)
     return figure, "8-PAM, peak power"
 
 
@@ -112,9 +94,7 @@ def _batch(t: Table) -> tuple[Any, str]:
     for name in ("weighted", "aref", "uniform_sampling"):
         gap = (t["optimum"] - t[name]).reshape(len(sizes), -1)
         axes.loglog(sizes, np.median(gap, axis=1), **_STYLES[name])
-        axes.fill_between(
-            sizes, gap.min(axis=1), gap.max(axis=1), color=_STYLES[name]["color"], alpha=0.2
-        )
+        axes.fill_between(sizes, gap.min(1), gap.max(1), color=_STYLES[name]["color"], alpha=0.2)
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
     label(axes, "batch size N (samples)", f"capacity - final MI {BIT}")

@@ -15,6 +15,7 @@ import pcs_ref as pr
 from pcs_cli._console import notice
 
 MAX_OPERATING_POINTS = 10_000
+DEMAPPERS = {"matched": None, "max-log": pr.MaxLogDemapper, "gaussian": pr.GaussianDemapper}
 _FAMILIES = {"qam": pr.qam, "pam": pr.pam, "psk": pr.psk, "intensity": pr.intensity_pam}
 
 
@@ -30,11 +31,8 @@ class OperatingPoint:
 
     @property
     def label(self) -> str:
-        return (
-            "{:g} dB".format(*self.place.values())
-            if "snr_db" in self.place
-            else "{:g}, {:g}".format(*self.place.values())
-        )
+        values = ", ".join(f"{value:g}" for value in self.place.values())
+        return f"{values} dB" if "snr_db" in self.place else values
 
     @property
     def heading(self) -> str:
@@ -73,10 +71,8 @@ def _within_limit(count: Any) -> None:
 
 def _channels(args: Namespace) -> list[tuple[dict[str, float], Any]]:
     if args.sigma1 is None and args.sigma2 is None:
-        args.snr, args.constraint = (
-            "18" if args.snr is None else args.snr,
-            args.constraint or "average",
-        )
+        args.snr = "18" if args.snr is None else args.snr
+        args.constraint = args.constraint or "average"
         return [({"snr_db": s}, pr.AWGN(s, args.constraint)) for s in sweep("--snr", args.snr)]
     if args.sigma1 is None or args.sigma2 is None:
         raise ValueError("IM/DD needs both --sigma1 and --sigma2")
@@ -124,16 +120,11 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
             lambda at: pr.read_probabilities(other_p, len(c), at=at), places
         )
 
-    demappers = {
-        "matched": lambda _: None,
-        "max-log": pr.MaxLogDemapper,
-        "gaussian": pr.GaussianDemapper,
-    }
-    demapper: Any = demappers[getattr(args, "demapper", "matched")]
+    demapper = DEMAPPERS[getattr(args, "demapper", "matched")]
     for _, channel in channels:
         channel.output_window(c.points)  # IM/DD refuses complex points and a tiny sigma2
     return [
-        OperatingPoint(place, c, channel, demapper(channel), p)
+        OperatingPoint(place, c, channel, demapper and demapper(channel), p)
         for (place, channel), p in zip(channels, distributions, strict=True)
     ]
 
@@ -149,9 +140,7 @@ def _read(args: Namespace, at: Any) -> tuple[pr.Constellation, NDArray[Any] | No
 
 def coordinates(values: NDArray[Any]) -> NDArray[Any]:
     """(N, D) real, from real or complex values."""
-    return (
-        np.column_stack([values.real, values.imag]) if np.iscomplexobj(values) else values[:, None]
-    )
+    return np.column_stack([values.real, values.imag] if np.iscomplexobj(values) else [values])
 
 
 def sent_points(point: OperatingPoint) -> NDArray[Any]:

@@ -51,14 +51,11 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
         sent = coordinates(rng.choice(x, 6))
         columns: Any = getattr(point.channel, "noise_columns", sent.shape[1])
         return point.channel.transmit(sent, rng.standard_normal((6, columns)))
+    cells = args.received.replace("i", "j").replace(" ", "").split(",")
     try:
-        y = np.array(
-            [complex(text.replace("i", "j").replace(" ", "")) for text in args.received.split(",")]
-        )
+        y = np.array([complex(cell) for cell in cells])
     except ValueError:
-        raise ValueError(
-            f"--received is {args.received!r}; pass numbers such as 0.3,-1+2j"
-        ) from None
+        raise ValueError(f"--received is {args.received!r}; write it as 0.3,-1+2j") from None
     return coordinates(y if np.iscomplexobj(x) or y.imag.any() else y.real)
 
 
@@ -66,17 +63,15 @@ def demap(args: Namespace) -> None:
     """posteriors and LLRs, ln P(0) / P(1), of received values"""
     for point in operating_points(args):
         c, y = point.constellation, _received(args, point)
-        posteriors = np.exp(
-            pr.log_posteriors(c, point.channel, point.p, y, demapper=point.demapper)
-        )
-        llrs = pr.llrs(c, point.channel, point.p, y, demapper=point.demapper)
+        inputs = c, point.channel, point.p, y
+        posteriors = np.exp(pr.log_posteriors(*inputs, demapper=point.demapper))
+        llrs = pr.llrs(*inputs, demapper=point.demapper)
         if args.json:
             say_json(point.place | {"received": y, "posteriors": posteriors, "llrs": llrs})
             continue
         say(f"{point.heading} {point.label}; LLR = ln P(0) / P(1)")
-        say_row(
-            ["received", "likeliest", "posterior", *(f"LLR {k}" for k in range(llrs.shape[1]))], 6
-        )
+        bits = [f"LLR {k}" for k in range(llrs.shape[1])]
+        say_row(["received", "likeliest", "posterior", *bits], 6)
         for value, posterior, row in zip(y, posteriors, llrs, strict=True):
             label = "".join(map(str, np.asarray(c.labels)[posterior.argmax()]))
             say_row([_text(value), label, posterior.max(), *(f"{llr:.6g}" for llr in row)], 6)

@@ -84,12 +84,8 @@ def _parser() -> _Parser:
         f"--starts --seed --backend --workers --no-optimum {_FILES}",
     )
     add(_rates.rate, f"{_LINK} --probabilities --demapper --metric --seed {_FILES}")
-    add(
-        _rates.optimize,
-        f"{_LINK} --demapper --metric --starts --seed {_FILES}",
-        metric="bmi",
-        starts=8,
-    )
+    searching = f"{_LINK} --demapper --metric --starts --seed {_FILES}"
+    add(_rates.optimize, searching, metric="bmi", starts=8)
     add(_rates.capacity, f"{_LINK} --tol --metric --seed {_FILES}")
     add(_inspect.channel, f"{_LINK} --probabilities --samples --seed")
     add(_inspect.demap, f"{_LINK} --probabilities --demapper --received --seed")

@@ -21,9 +21,8 @@ def vectors(args: Namespace) -> None:
     else:  # a struct array; and doubles throughout, since MATLAB will not mix integers with them
         records = np.empty(len(cases), dtype=[(key, object) for key in cases[0]])
         for k, case in enumerate(cases):
-            records[k] = tuple(
-                v if isinstance(v, str) else np.array(v, float) for v in case.values()
-            )
+            fields = case.values()
+            records[k] = tuple(v if isinstance(v, str) else np.array(v, float) for v in fields)
         _saving.write(args.out, _saving.matlab(document | {"cases": records}))
     notice(f"{args.out}: {len(cases)} cases, version {document['version']}")
 

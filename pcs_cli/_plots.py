@@ -1,6 +1,7 @@
 """Draw a distribution on its constellation, beside the learning curve or the sweep."""
 
 import io
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,10 @@ AXES = {
     "sigma2": r"$\sigma_2$ (unit of y)",
 }
 BIT = "(bit/symbol)"
+_RATES = {
+    "mi": ("MI", "o-"), "bmi": ("BMI", "x--"),
+    "lower": ("capacity", "o-"), "shannon": ("Shannon limit", "k:"),
+}  # fmt: skip
 
 
 def available() -> bool:
@@ -67,21 +72,12 @@ def plot_results(path: str, points: list[OperatingPoint], rows: list[Row], curve
         label(right, "epoch", f"exact {curve[2].upper()} {BIT}")
     elif len(rows) > 1:
         *others, along = sorted(point.place, key=lambda key: len({row[key] for row in rows}))
-        names = {"mi": "MI", "bmi": "BMI", "lower": "capacity", "shannon": "Shannon limit"}
-        for fixed in dict.fromkeys(tuple((key, row[key]) for key in others) for row in rows):
-            line = sorted(
-                (row for row in rows if all(row[k] == v for k, v in fixed)),
-                key=lambda row: row[along],
-            )
-            for key, style in zip(names, ("o-", "x--", "o-", "k:"), strict=True):
-                if key in rows[0]:
-                    text = names[key] + "".join(f", {k} = {v:g}" for k, v in fixed)
-                    right.plot(
-                        [row[along] for row in line],
-                        [row[key] for row in line],
-                        style,
-                        ms=4,
-                        label=text,
-                    )
+        lines: dict[str, list[Row]] = {}
+        for row in sorted(rows, key=lambda row: row[along]):
+            lines.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
+        for (fixed, line), (key, (text, style)) in product(lines.items(), _RATES.items()):
+            if key in rows[0]:
+                x, y = ([row[k] for row in line] for k in (along, key))
+                right.plot(x, y, style, ms=4, label=text + fixed)
         label(right, AXES[along], f"rate {BIT}")
     save(figure, path)

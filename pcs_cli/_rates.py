@@ -102,13 +102,8 @@ def capacity(args: Namespace) -> None:
 
     def solve(point: OperatingPoint) -> Row:
         r = pr.capacity(point.constellation, point.channel, tol=args.tol)
-        return {
-            "lower": r.lower,
-            "upper": r.upper,
-            "scale": r.scale,
-            "entropy": pr.entropy(r.p),
-            "p": r.p,
-        }
+        bounds = {"lower": r.lower, "upper": r.upper, "scale": r.scale}
+        return bounds | {"entropy": pr.entropy(r.p), "p": r.p}
 
     _tabulate(args, solve)
 
@@ -135,11 +130,8 @@ def learn(args: Namespace) -> None:
     curve = None
     if args.plot and len(points) == 1:
         epochs = np.unique(np.linspace(0, args.epochs, 51).round().astype(int))
-        curve = (
-            epochs,
-            [_exact(point, p, args.metric).value for p in result.history[epochs]],
-            args.metric,
-        )
+        rates = [_exact(point, p, args.metric).value for p in result.history[epochs]]
+        curve = epochs, rates, args.metric
     _finish(args, points, rows, curve)
 
 
@@ -168,11 +160,7 @@ def _report_learned(args: Namespace, point: OperatingPoint, p: Any) -> Row:
     say(f"{args.constellation}, {place}, {args.method}, seed {args.seed}; in bit")
     say_row(["", "entropy", "MI", "BMI", f"{metric.upper()} gap" * ("optimum" in row)], 6)
     for name, rates in table.items():
-        gap = (
-            f"{row['optimum'] - rates[metric]:.1e}"
-            if "optimum" in row and name != "optimum"
-            else ""
-        )
+        gap = f"{row['optimum'] - rates[metric]:.1e}" if "gap" in row and name != "optimum" else ""
         say_row([name, rates["entropy"], rates["mi"], rates["bmi"], gap], 6)
     if "shannon" in row:
         say_row(["Shannon limit", "", row["shannon"], row["shannon"]], 6)

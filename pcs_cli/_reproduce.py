@@ -27,9 +27,7 @@ def reproduce(args: Namespace) -> None:
     """the paper's figures and their tables"""
     names = list(dict.fromkeys(args.figures or EXPERIMENTS))
     if unknown := set(names) - set(EXPERIMENTS):
-        raise ValueError(
-            f"there is no figure {min(unknown)!r}; choose from {', '.join(EXPERIMENTS)}"
-        )
+        raise ValueError(f"{min(unknown)!r} is no figure; choose from {', '.join(EXPERIMENTS)}")
     folder, effort = Path(args.out), Effort(args.quick, args.seed, args.workers)
     folder.mkdir(parents=True, exist_ok=True)
     journal = folder / "points.json"
@@ -53,9 +51,8 @@ def reproduce(args: Namespace) -> None:
         for key, place in places.items():
             if key not in finished:
                 finished[key] = experiment.compute(effort, **place)
-                _saving.write(
-                    journal, json.dumps({"format": FORMAT, "version": VERSION, "points": finished})
-                )
+                document = {"format": FORMAT, "version": VERSION, "points": finished}
+                _saving.write(journal, json.dumps(document))
                 progress.advance(experiment.seconds(place), name)
         progress.clear()
         rows = [place | finished[key] for key, place in places.items()]

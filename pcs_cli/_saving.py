@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import savemat
+import scipy
 
 import pcs_ref as pr
 from pcs_cli._console import Row, plain
@@ -79,7 +79,7 @@ def check_size(path: str, points: int, operating_points: int) -> None:
 
 def matlab(variables: dict[str, Any]) -> bytes:
     stream = io.BytesIO()
-    savemat(stream, variables, oned_as="column", long_field_names=True)
+    scipy.io.savemat(stream, variables, oned_as="column", long_field_names=True)
     return stream.getvalue()
 
 

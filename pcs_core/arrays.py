@@ -35,6 +35,10 @@ def log_sum_exp(values: FloatArray) -> FloatArray:
     return shift + log(np.exp(values - shift[..., None]).sum(axis=-1))
 
 
+def log_mass(values: FloatArray, *, max_log: bool) -> FloatArray:
+    return values.max(axis=-1, initial=-np.inf) if max_log else log_sum_exp(values)
+
+
 def softmax(values: FloatArray) -> FloatArray:
     """The distribution proportional to exp(values)."""
     weights = np.exp(values - values.max())

@@ -1,7 +1,6 @@
 """Constellations: points with bit labels, and the usual families."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, read_only
-from pcs_core.grid import Layout, bit_classes, grid_layout, label_layout
 
 MAX_BITS = 32
 
@@ -46,34 +44,21 @@ class Constellation:
     def __reduce__(self) -> tuple[Any, ...]:
         return Constellation, (self.points, self.labels)
 
-    @cached_property
-    def _coordinates(self) -> FloatArray:
-        return read_only(check.coordinates("points", self.points))
 
-    @cached_property
-    def _energy(self) -> FloatArray:
-        return read_only(np.abs(self.points) ** 2)
+def coordinates(constellation: Constellation) -> FloatArray:
+    """c as real (M, D)."""
+    return constellation.points.view(np.float64).reshape(len(constellation), -1)
 
-    @cached_property
-    def _classes(self) -> FloatArray:
-        return bit_classes(np.asarray(self.labels))
 
-    @cached_property
-    def _layouts(self) -> dict[str, tuple[Layout | None, Layout]]:
-        """For each metric, the layout by I and Q if there is one, and the layout by label."""
-        bits = {"mi": np.zeros((len(self), 0), dtype=np.int64), "bmi": self.labels}
-        return {
-            metric: (grid_layout(self._coordinates, b), label_layout(b))
-            for metric, b in bits.items()
-            if b is not None
-        }
+def bit_classes(bits: IntArray) -> FloatArray:
+    """(2 K, M) membership: row 2 k + b is 1 for the symbols whose bit k is b."""
+    return np.ascontiguousarray(np.stack([1.0 - bits.T, bits.T], axis=1).reshape(-1, len(bits)))
 
 
 def require_constellation(constellation: object) -> None:
     if not isinstance(constellation, Constellation):
-        raise ValueError(
-            f"constellation is a {type(constellation).__name__}; pass Constellation(points, labels)"
-        )
+        kind = type(constellation).__name__
+        raise ValueError(f"constellation is a {kind}; pass Constellation(points, labels)")
 
 
 def label_bits(labels: ArrayLike, size: int) -> IntArray:
@@ -148,11 +133,9 @@ def qam(size: int) -> Constellation:
     points = i + 1j * q
     if i_bits > q_bits > 1:
         unit, a, b = 2 ** (q_bits - 1), np.abs(i), np.abs(q)
-        moved = np.where(
-            b > unit, a - 2 * unit + 1j * (4 * unit - b), 4 * unit - a + 1j * (b + 2 * unit)
-        )
-        points = np.where(
-            a > 3 * unit, np.sign(i) * moved.real + 1j * np.sign(q) * moved.imag, points
-        )
+        high, low = a - 2 * unit + 1j * (4 * unit - b), 4 * unit - a + 1j * (b + 2 * unit)
+        moved = np.where(b > unit, high, low)
+        moved = np.sign(i) * moved.real + 1j * np.sign(q) * moved.imag
+        points = np.where(a > 3 * unit, moved, points)
     labels = (_gray(i_bits)[:, None] << q_bits) | _gray(q_bits)
     return Constellation(points.ravel(), labels.ravel())

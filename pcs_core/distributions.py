@@ -1,8 +1,8 @@
 """Entropy, and distributions tilted towards low energy."""
 
 import numpy as np
+import scipy  # it loads its parts on their first use
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, softmax, times_log
@@ -30,7 +30,7 @@ def maxwell_boltzmann(
 
 def excess_energy(constellation: Constellation) -> FloatArray:
     """|c_m|^2 above the least; exactly 0 for every point of the innermost ring."""
-    energy = constellation._energy
+    energy = np.abs(constellation.points) ** 2
     excess = energy - energy.min()
     return np.where(excess > 1e-14 * energy, excess, 0.0)
 
@@ -46,11 +46,9 @@ def _with_entropy(excess: FloatArray, target: float) -> FloatArray:
         return innermost
     if target >= high - 1e-12:
         return softmax(0 * excess)
-    log_nu = brentq(
-        lambda t: entropy(softmax(-np.exp(t) * excess)) - target,
-        np.log(1e-9 / excess.max()),
-        np.log(100 / excess[excess > 0].min()),
-        xtol=1e-15,
+    ends = np.log([1e-9 / excess.max(), 100 / excess[excess > 0].min()])
+    log_nu = scipy.optimize.brentq(
+        lambda t: entropy(softmax(-np.exp(t) * excess)) - target, *ends, xtol=1e-15
     )
     return softmax(-np.exp(log_nu) * excess)
 
@@ -70,4 +68,5 @@ def tilt(log_p: FloatArray, cost: FloatArray) -> FloatArray:
     reach = 1.0
     while mean_cost(reach) > 0 or mean_cost(-reach) < 0:
         reach *= 8
-    return softmax(log_p - brentq(mean_cost, -reach, reach, xtol=1e-15, maxiter=500) * cost)
+    multiplier = scipy.optimize.brentq(mean_cost, -reach, reach, xtol=1e-15, maxiter=500)
+    return softmax(log_p - multiplier * cost)

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation, require_constellation
+from pcs_core.constellation import Constellation, bit_classes, coordinates, require_constellation
+from pcs_core.laws import Law, law_of
 from pcs_core.protocols import Channel, Demapper
 
 CONSTRAINTS = ("average", "peak", "none")
@@ -27,19 +27,19 @@ class Link:
     def size(self) -> int:
         return len(self.constellation)
 
-    @property
+    @cached_property
     def points(self) -> FloatArray:
         """c, shape (M, D)."""
-        return self.constellation._coordinates
+        return coordinates(self.constellation)
 
     @property
     def bits(self) -> IntArray | None:
         """The labels for BMI, and None for MI."""
         return self.constellation.labels if self.metric == "bmi" else None
 
-    @property
+    @cached_property
     def energy(self) -> FloatArray:
-        return self.constellation._energy
+        return np.abs(self.constellation.points) ** 2
 
     @property
     def noise_columns(self) -> int:
@@ -58,18 +58,31 @@ class Link:
         return self.channel.constraint == "average"
 
     @cached_property
-    def law(self) -> str | None:
-        """The name "awgn" or "imdd" for those channels with their matched demapper, or None.
+    def law(self) -> Law:
+        """The channel's, if it has a known one and the demapper is matched to it."""
+        return law_of(self.channel, self.points) if self.demapper is self.channel else None
 
-        It selects the fast paths. A subclass does not inherit it, as it may change the law.
-        """
-        return vars(type(self.channel)).get("_law") if self.demapper is self.channel else None
+    @cached_property
+    def classes(self) -> FloatArray:
+        return bit_classes(np.asarray(self.bits))
 
-    @property
-    def sigma(self) -> float:
-        """The noise's standard deviation in each coordinate, where the law is "awgn"."""
-        channel: Any = self.channel
-        return channel._sigma(self.points.shape[1])
+    def lone_decisions(self, p: FloatArray) -> FloatArray:
+        """For each symbol, in how many decisions it alone holds the prior of its side."""
+        if self.bits is None or not self.uses_prior:
+            return np.full(self.size, float(self.uses_prior))
+        return (self.classes @ p == 0) @ self.classes
+
+    def transmit(self, x: FloatArray, noise: FloatArray) -> FloatArray:
+        return _call(self.channel, "transmit", x.shape, x, noise)
+
+    def transmit_jacobian(self, x: FloatArray, noise: FloatArray) -> FloatArray:
+        return _call(self.channel, "transmit_jacobian", (*x.shape, x.shape[1]), x, noise)
+
+    def likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        return _call(self.demapper, "log_likelihood", (len(y), len(x)), y, x)
+
+    def likelihood_gradients(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        return _call(self.demapper, "log_likelihood_gradients", (2, len(y), *x.shape), y, x)
 
     def scale(self, p: FloatArray) -> float:
         """s, which turns the points c into the sent points x = s c."""
@@ -111,8 +124,7 @@ def make_link(
     check.choice("channel.constraint", channel.constraint, CONSTRAINTS)
     if demapper is not None:
         _require("demapper", demapper, "log_likelihood")
-    if hasattr(channel, "_check_points"):
-        channel._check_points(constellation._coordinates)
+    law_of(channel, coordinates(constellation))  # it refuses points that the channel cannot take
     return Link(constellation, channel, channel if demapper is None else demapper, metric)
 
 
@@ -127,7 +139,7 @@ def _require(name: str, model: object, *attributes: str) -> None:
             )
 
 
-def call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatArray) -> FloatArray:
+def _call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatArray) -> FloatArray:
     """Call a method of a channel or demapper, and insist on finite values of the right shape."""
     name = f"{type(model).__name__}.{method}"
     answer = getattr(model, method, lambda *_: None)(*arguments)
@@ -137,19 +149,3 @@ def call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatAr
     if result.shape != shape:
         raise ValueError(f"{name} returned shape {result.shape}; it must return {shape}")
     return result
-
-
-def likelihood(model: Demapper, y: FloatArray, x: FloatArray) -> FloatArray:
-    return call(model, "log_likelihood", (len(y), len(x)), y, x)
-
-
-def likelihood_gradients(model: Demapper, y: FloatArray, x: FloatArray) -> FloatArray:
-    return call(model, "log_likelihood_gradients", (2, len(y), *x.shape), y, x)
-
-
-def transmit(channel: Channel, x: FloatArray, noise: FloatArray) -> FloatArray:
-    return call(channel, "transmit", x.shape, x, noise)
-
-
-def transmit_jacobian(channel: Channel, x: FloatArray, noise: FloatArray) -> FloatArray:
-    return call(channel, "transmit_jacobian", (*x.shape, x.shape[1]), x, noise)

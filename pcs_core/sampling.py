@@ -1,6 +1,5 @@
 """Batches of fixed composition."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,11 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcs_core import threads
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, Seed, blocks, read_only
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, Seed, blocks, read_only
 from pcs_core.constellation import Constellation
-from pcs_core.kernels.jit import kernel
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel
 
@@ -54,8 +51,8 @@ class Batch:
         return sum(np.bincount(self.indices[part], minlength=size) for part in parts)  # type: ignore[return-value]
 
 
-def composition_of(batch: Batch, link: Link) -> IntArray:
-    """|B_m|, shape (M,), once the batch is found to fit the link."""
+def composition_of(batch: Batch, link: Link, *, needed: BoolArray) -> IntArray:
+    """|B_m|, shape (M,), if the batch fits the link and holds the `needed` symbols."""
     if not isinstance(batch, Batch):
         raise ValueError(f"batch is a {type(batch).__name__}; pass Batch(indices, noise)")
     check.index_in_range(len(batch._counts) - 1, link.size)
@@ -66,6 +63,8 @@ def composition_of(batch: Batch, link: Link) -> IntArray:
         )
     counts = np.zeros(link.size, dtype=np.int64)
     counts[: len(batch._counts)] = batch._counts
+    for m in np.flatnonzero(needed & (counts == 0))[:1]:
+        raise ValueError(f"batch lacks symbol {m}, whose p is not 0; use draw_batch, or aref_rate")
     return counts
 
 
@@ -125,26 +124,3 @@ def draw_batch(
     counts = composition(check.distribution(p, link.size), size, method)
     noise = check.generator(rng).standard_normal((size, link.noise_columns))
     return Batch.__new__(Batch)._hold(np.repeat(np.arange(link.size), counts), noise)
-
-
-@kernel
-def _standard_normal(rng: np.random.Generator, shape: tuple[int, int, int]) -> FloatArray:
-    """The same numbers as NumPy draws, in less than half the time."""
-    return rng.standard_normal(shape)
-
-
-def noise_stream(
-    rng: np.random.Generator, count: int, shape: tuple[int, int], workers: int
-) -> Iterator[FloatArray]:
-    """`count` arrays of noise. A second worker draws the next few while these are in use."""
-    source = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
-
-    def draw(part: slice) -> FloatArray:
-        return _standard_normal(source, (len(range(count)[part]), *shape))
-
-    ready: Iterable[FloatArray] = ()
-    for part in blocks(count, shape[0] * shape[1], 2**19):
-        ahead = threads.pool().submit(draw, part) if workers > 1 else None
-        yield from ready
-        ready = ahead.result() if ahead else draw(part)
-    yield from ready

@@ -162,9 +162,8 @@ def generator(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"rng is {rng!r}; pass a seed of at least 0, a numpy Generator or None"
-        ) from error
+        cure = "pass a seed of at least 0, a numpy Generator or None"
+        raise ValueError(f"rng is {rng!r}; {cure}") from error
 
 
 def transition_matrix(transition: ArrayLike) -> FloatArray:

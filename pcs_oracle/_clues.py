@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from pcs_oracle._diagnosis import SLACK, least_squares
 from pcs_oracle._mistakes import TERMS
@@ -33,8 +34,6 @@ def clues(readings: list[Reading]) -> list[str]:
 
 def _snr_offset(readings: list[Reading]) -> float | None:
     """The one shift of every SNR that explains the values, if there is one."""
-    from scipy.optimize import least_squares as minimize
-
     usable = [
         it
         for it in sorted(readings, key=lambda it: len(it.trial.p))[:8]
@@ -47,7 +46,7 @@ def _snr_offset(readings: list[Reading]) -> float | None:
 
     if not usable:
         return None
-    best = minimize(errors, [0.0], bounds=(-30, 30), max_nfev=20)
+    best = scipy.optimize.least_squares(errors, [0.0], bounds=(-30, 30), max_nfev=20)
     left = np.abs(best.fun) - [it.tolerance["value"] for it in usable]
     return (
         float(best.x[0])

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pcs_oracle._answers import Function, NoAnswer, ask
 from pcs_oracle._cases import Case, changed, fixed_cases
@@ -49,14 +50,13 @@ def _mean(samples: list[Numbers]) -> Numbers:
 
 def _averaged(readings: list[Reading], chance: float) -> Reading:
     """The mean of repeated readings. Each number gets a t-test at this false-alarm rate."""
-    from scipy.special import stdtrit
-
     if any(it.found.keys() != readings[0].found.keys() for it in readings):
         raise NoAnswer("it gave other parts in one call than in another")
     calls, tolerance = len(readings), _mean([it.tolerance for it in readings])
+    threshold = -scipy.special.stdtrit(calls - 1, chance / 2)
     for kind in readings[0].found:
         spread = np.std([it.found[kind] - it.right[kind] for it in readings], axis=0, ddof=1)
-        tolerance[kind] = tolerance[kind] - stdtrit(calls - 1, chance / 2) * spread / calls**0.5
+        tolerance[kind] = tolerance[kind] + threshold * spread / calls**0.5
     found, right = _mean([it.found for it in readings]), _mean([it.right for it in readings])
     terms = _mean([it.terms for it in readings if it.terms]) if readings[0].terms else None
     return Reading(readings[0].trial, found, right, tolerance, terms)
@@ -81,16 +81,11 @@ def _against_exact(
                 unseen = RARE_LOSS / (calls * len(fresh.indices))
                 exact.tolerance["value"] += unseen
                 exact.tolerance["gradient"] += unseen * often / np.where(often, case.p, 1)
-                if "points_gradient" in answer:
-                    exact.tolerance["points_gradient"] += unseen * _steepness(trial)
+                if "points_gradient" in answer:  # over about the distance between two points
+                    exact.tolerance["points_gradient"] += unseen * len(case.p) / np.ptp(case.points)
         readings.append(replace(exact, found=answer))
     numbers = sum(found.size for found in readings[0].found.values())
     return _averaged(readings, chance * (len(case.p) + 1) / numbers)
-
-
-def _steepness(trial: Trial) -> float:
-    """About how fast a score changes with a point: one over the distance between two."""
-    return float(len(trial.p) / np.abs(trial.points).max())
 
 
 def check_sampled(

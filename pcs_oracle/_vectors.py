@@ -116,9 +116,8 @@ def _load(path: Path) -> Any:
         raise ValueError("it is packed, HDF5 or in a format of Octave's own; save it with save -v7")
     if data.startswith(b"MATLAB"):  # in a process of its own: a damaged file can crash SciPy
         script = Path(__file__).with_name("_mat_to_json.py")
-        done = subprocess.run(
-            [sys.executable, script, str(MAX_BYTES)], input=data, capture_output=True
-        )
+        command = [sys.executable, str(script), str(MAX_BYTES)]
+        done = subprocess.run(command, input=data, capture_output=True)
         if done.returncode:
             cause = done.stdout.decode().strip() if done.returncode == 2 else ""
             raise ValueError(cause or "it is a damaged or truncated .mat file; save it again")
@@ -139,18 +138,13 @@ def _validate(document: Any) -> tuple[Settings, dict[str, Any]]:
     settings, answers = document.get("settings"), document.get("answers")
     if not isinstance(settings, dict) or settings.keys() - CHOICES.keys():
         raise ValueError("its settings are missing or unknown; copy them from the vectors")
-    answers = [answers] if isinstance(answers, dict) else answers
-    if not isinstance(answers, list) or not all(
-        isinstance(a, dict) and "name" in a for a in answers
-    ):
+    answers = answers if isinstance(answers, list) else [answers]
+    if not all(isinstance(answer, dict) and "name" in answer for answer in answers):
         raise ValueError("it needs answers: a list with the name, value and gradient of each case")
     named: dict[str, Any] = {}
     for answer in answers:
         named.setdefault(str(answer["name"]), []).append(answer)
-    whole: Any = {
-        k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in settings.items()
-    }
-    return settings_from(whole), named
+    return settings_from({k: int(v) if v in (0, 1, 2) else v for k, v in settings.items()}), named
 
 
 def _numbers(answer: dict[str, Any], key: str, size: int) -> Any:

@@ -7,9 +7,9 @@ from scipy.stats import entropy
 from support import REFERENCE, both_metrics, close, scattered
 
 import pcs_ref as pr
-from pcs_core import optimization
 from pcs_core.link import make_link
-from pcs_core.quadrature import Quadrature
+from pcs_core.truth import optimization
+from pcs_core.truth.quadrature import Quadrature
 
 
 def h(x):

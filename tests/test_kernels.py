@@ -23,8 +23,8 @@ from support import (
 )
 
 import pcs_ref as pr
-from pcs_core.kernels import elementary, lanes
-from pcs_core.likelihood_table import tabulate
+from pcs_core.fast.kernels import elementary, lanes
+from pcs_core.fast.likelihood_table import tabulate
 
 RNG = np.random.default_rng(0)
 CONSTELLATIONS = {
@@ -174,13 +174,13 @@ EVERY_KERNEL = AGREES + "agrees(); agrees(pr.psk(8)); agrees(pr.intensity_pam(4)
     ],
 )
 def test_kernels_are_right_without_a_compiler_or_without_vectors(variables, width):
-    code = EVERY_KERNEL + "\nfrom pcs_core.kernels.lanes import WIDTH; print(WIDTH)"
+    code = EVERY_KERNEL + "\nfrom pcs_core.fast.kernels.lanes import WIDTH; print(WIDTH)"
     done = python("-W", "error", "-c", code, **variables)
     assert done.stdout == f"{width}\n", done.stderr
 
 
 DRAW = (
-    "import numpy as np; from pcs_core.sampling import _standard_normal as k\n"
+    "import numpy as np; from pcs_core.fast.kernels.choice import standard_normal as k\n"
     "noise = k(np.random.default_rng(), (1, 2, 3))\n"
 )
 
@@ -193,7 +193,7 @@ def copy_core(folder):
 
 def test_a_second_process_compiles_nothing_and_gives_the_same_bits(tmp_path):
     code = (
-        "import pcs_ref as pr; from pcs_core.kernels.awgn import awgn_points as k\n"
+        "import pcs_ref as pr; from pcs_core.fast.kernels.awgn import awgn_points as k\n"
         "r = pr.learn(pr.psk(8), pr.AWGN(5), metric='bmi', epochs=9, batch_size=256, rng=1)\n"
         "print(len(k.stats.cache_misses), r.history.tobytes().hex())"
     )
@@ -201,13 +201,30 @@ def test_a_second_process_compiles_nothing_and_gives_the_same_bits(tmp_path):
     assert first.split() == ["1", second.split()[1]] and second.split()[0] == "0"
 
 
-def test_the_cache_notices_an_edit_in_any_file_of_the_kernels(tmp_path):
+def test_the_cache_notices_any_edit_and_survives_any_damage(tmp_path):
     copy_core(tmp_path)
-    code = DRAW + "print(len(k.stats.cache_misses))"
-    misses = [python("-c", code, cwd=tmp_path).stdout for _ in range(2)]
-    with open(tmp_path / "pcs_core/kernels/lanes.py", "a") as file:
-        file.write("# edited\n")
-    assert [*misses, python("-c", code, cwd=tmp_path).stdout] == ["1\n", "0\n", "1\n"]
+
+    def misses(before=""):
+        done = python("-c", before + DRAW + "print(len(k.stats.cache_misses))", cwd=tmp_path)
+        assert not done.stderr
+        return int(done.stdout)
+
+    assert [misses(), misses()] == [1, 0]
+    for name in ("fast/kernels/lanes.py", "fast/table.py", "arrays.py"):
+        with open(tmp_path / "pcs_core" / name, "a") as file:
+            file.write("# edited\n")
+        assert misses() == 1
+    for pattern, damage in [
+        ("*.nbi", lambda data: b""),
+        ("*.nbc", lambda data: data[:3000] + bytes(500) + data[3500:]),
+    ]:
+        for path in tmp_path.rglob(pattern):
+            path.write_bytes(damage(path.read_bytes()))
+        assert [misses(), misses()] == [1, 0]
+    for path in tmp_path.rglob("*.nb?"):
+        path.unlink()
+    full = "import os\ndef full(*_): raise OSError(28, 'No space left')\nos.replace = full\n"
+    assert misses(full) == 1
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -221,7 +238,7 @@ def test_a_forked_child_works():
 
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     copy_core(tmp_path)
-    for folder in ("pcs_core", "pcs_core/kernels"):
+    for folder in ("pcs_core", "pcs_core/fast/kernels"):
         blocked = tmp_path / folder / "__pycache__"
         blocked.touch()  # a file in the folder's place stops root too
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))

@@ -1,37 +1,60 @@
-"""The promises of the layout: public names, and imports that point down."""
+"""The promises of the layout: public names, old pickles, and imports that point down."""
 
 import ast
 import inspect
 import json
+import pickle
 import sys
 
 import pytest
-from support import DATA, ROOT
+from support import DATA, ROOT, close, python
 
 import pcs_oracle
 import pcs_ref as pr
 
 SCRIPTS = ("channels", "demappers", "blahut_arimoto")
+FOLDERS = ("fast", "truth", "files")
+CORE = {"pcs_core", *FOLDERS}
 BELOW = {
     "pcs_core": set(),
-    **{script: {"pcs_core"} for script in SCRIPTS},
-    "pcs_ref": {"pcs_core", *SCRIPTS},
+    **{folder: {"pcs_core"} for folder in FOLDERS},
+    "fast": {"pcs_core", "numba"},
+    **dict.fromkeys(SCRIPTS, CORE),
+    "pcs_ref": {*CORE, *SCRIPTS},
     "pcs_oracle": {"pcs_ref"},
     "pcs_cli": {"pcs_ref", "pcs_oracle", "matplotlib"},
 }
+SOURCE = sorted([*(ROOT / f"{it}.py" for it in ("pcs_ref", *SCRIPTS)), *ROOT.glob("pcs_*/**/*.py")])
 
 
-@pytest.mark.parametrize("part", BELOW)
-def test_imports_point_down_and_use_only_public_names(part):
-    allowed = BELOW[part] | {part, "numpy", "scipy", "numba"} | sys.stdlib_module_names
-    for path in list((ROOT / part).rglob("*.py")) or [ROOT / f"{part}.py"]:
-        library = path.read_text().split('if __name__ == "__main__":')[0]
-        for node in ast.walk(ast.parse(library)):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                module = getattr(node, "module", None) or node.names[0].name
-                assert module.split(".")[0] in allowed, path
-            elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
-                assert node.attr in pr.__all__, path
+def part_of(names):
+    return names[1] if names[1:] and names[1] in (*FOLDERS, *SCRIPTS) else names[0]
+
+
+def library(path):
+    """Its nodes, without a script's hand-over to the commands."""
+    body = [
+        node for node in ast.parse(path.read_text()).body if "'__main__'" not in ast.unparse(node)
+    ]
+    return [inner for node in body for inner in ast.walk(node)]
+
+
+@pytest.mark.parametrize("path", SOURCE, ids=lambda path: str(path.relative_to(ROOT)))
+def test_imports_point_down_and_use_only_public_names(path):
+    part, nodes = part_of(path.relative_to(ROOT).with_suffix("").parts), library(path)
+    allowed = BELOW[part] | {part, "numpy", "scipy"} | sys.stdlib_module_names
+    own = {getattr(node, "name", None) for node in nodes}
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                names = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                assert part_of(names) in allowed, names
+                assert not alias.name.startswith("_") or part in ("pcs_cli", "pcs_oracle"), names
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
+            assert node.attr in pr.__all__
+        elif isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[-1]:
+            of_others = ("_cache", "_getvalue", "_exit")  # Numba's and os's
+            assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr
 
 
 def test_released_names_keep_their_arguments():
@@ -41,3 +64,46 @@ def test_released_names_keep_their_arguments():
         now = inspect.signature(getattr({"pr": pr, "pcs_oracle": pcs_oracle}[module], attribute))
         bare = [str(p.replace(annotation=p.empty)) for p in now.parameters.values()]
         assert bare[: len(released)] == released, name
+
+
+@pytest.mark.parametrize("place", ["checkout", "wheel"])
+def test_pickles_of_the_first_release_open(place):
+    old = pickle.loads((DATA / "pickles-v1" / f"{place}.pickle").read_bytes())
+    for module in (pr, pcs_oracle):
+        assert all(
+            it is getattr(module, name) for name, it in old["names"][module.__name__].items()
+        )
+    assert old["inputs"][1] == pr.AWGN(0) and old["imdd"] == pr.IMDD(0.1, 0.2)
+    close(pr.weighted_rate(*old["inputs"]).gradient, old["estimate"].gradient, 1e-14)
+    close([old["exact"].value, old["capacity"].lower, old["optimum"].rate], 0.4859441541, 1e-9)
+    assert pr.exact_rate(*old["inputs"][:2], demapper=old["demapper"]).value < old["mb"].rate
+    assert old["report"].passed and old["case"].name == "pam2-uneven-far"
+    assert all(map(repr, old.values()))  # it reads every field, also the new ones
+
+
+def test_the_scripts_are_the_package_s_modules_and_pickle_as_in_the_wheel():
+    code = "import channels, pcs_ref; assert channels.AWGN is pcs_ref.AWGN"
+    assert python("-c", code).returncode == 0
+    assert b"pcs_ref.channels" in pickle.dumps(pr.AWGN(3))
+
+
+def test_the_import_loads_neither_numba_nor_scipy_s_parts():
+    code = "import sys, pcs_ref as pr, pcs_oracle; pr.exact_rate(pr.pam(2), pr.AWGN(0))"
+    loaded = set(python("-c", code + "; print(*sys.modules)").stdout.split())
+    assert "pcs_ref" in loaded
+    assert not loaded & {"numba", "scipy.optimize", "scipy.linalg", "scipy.special", "scipy.io"}
+
+
+def test_without_numba_learning_gives_the_same_numbers_and_one_notice():
+    options = {"metric": "bmi", "epochs": 2, "batch_size": 9000, "rng": 1}
+    code = (
+        "import sys; sys.modules['numba'] = None; import pcs_ref as pr\n"
+        f"for _ in 'ab': print(*pr.learn(pr.qam(4), pr.AWGN(3), **{options}).p)"
+    )
+    done = python("-c", code)
+    assert done.stderr.count("\n") == 1 and "Numba" in done.stderr
+    close(
+        list(map(float, done.stdout.split()[:4])),
+        pr.learn(pr.qam(4), pr.AWGN(3), **options).p,
+        1e-9,
+    )

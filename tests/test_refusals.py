@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pcs_ref as pr
-from pcs_core.backend import Backend
+from pcs_core.fast.backend import Backend
 
 C, CH = pr.pam(4), pr.AWGN(10)
 BATCH = pr.Batch([0, 1, 2, 3], np.zeros(4))

@@ -44,10 +44,9 @@ def _read_matlab4(data: bytes) -> Variables:
 def _read_npy(data: bytes, name: str = "the array") -> Variables:
     """np.load would take the memory that the header asks for, before it finds the data missing."""
     stream = io.BytesIO(data)
-    old = npy.read_magic(stream) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-        stream
-    )
+    first = npy.read_magic(stream) == (1, 0)
+    read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+    shape, fortran, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
     if math.prod(shape) * max(dtype.itemsize, 1) > MAX_FILE_BYTES:

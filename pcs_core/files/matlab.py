@@ -80,10 +80,8 @@ def _matrix(data: memoryview, order: str, name: str) -> Variables:
         raise ValueError(f"{name} is sparse; save full({name})")
     if kind == _STRUCT:
         width, names = int(numbers()[0]), numbers().tobytes()
-        fields = [
-            names[k : k + width].rstrip(b"\0").decode("latin-1")
-            for k in range(0, len(names), width)
-        ]
+        padded = (names[k : k + width] for k in range(0, len(names), width))
+        fields = [field.rstrip(b"\0").decode("latin-1") for field in padded]
         if math.prod(shape) > 1:
             raise ValueError(f"{name} is an array of structs; save its fields as plain arrays")
         parts = [_matrix(next(elements)[1], order, f"{name}.{field}") for field in fields]

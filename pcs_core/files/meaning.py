@@ -37,9 +37,8 @@ def bit_matrix(columns: list[Column]) -> Column:
         if numbers != sorted(numbers, reverse=True):
             columns = [columns[k] for k in np.argsort(numbers)]
     values = np.column_stack([column.values for column in columns])
-    return Column(
-        f"{columns[0].name} to {columns[-1].name}", "label", values, lines=columns[0].lines
-    )
+    first, last = columns[0], columns[-1]
+    return Column(f"{first.name} to {last.name}", "label", values, lines=first.lines)
 
 
 def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:

@@ -5,8 +5,8 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation
-from pcs_core.files import saved
+from pcs_core.files import saved, variables
 from pcs_core.files.binary import read_binary
 from pcs_core.files.cells import decode
 from pcs_core.files.columns import Column, as_probabilities
@@ -22,19 +22,12 @@ from pcs_core.files.matlab import Variables
 from pcs_core.files.meaning import Meaning, agreeing_labels, bit_matrix, interpret, names
 from pcs_core.files.table import Table
 from pcs_core.files.text import read_table
-from pcs_core.files.variables import (
-    arrays_in,
-    constellation_columns,
-    matrix_columns,
-    variable_columns,
-)
 
 Path = str | os.PathLike[str]
 _notice = logging.getLogger("pcs_ref").warning  # reaches stderr unless logging is set otherwise
 
 
-@dataclass(frozen=True)
-class _File:
+class _File(NamedTuple):
     kind: str
     content: Table | Variables | saved.Saved
 
@@ -58,10 +51,10 @@ def _opened(path: Path, one_column: bool = False) -> Iterator[_File]:
 
 def _parse(data: bytes, one_column: bool) -> _File:
     if binary := read_binary(data):
-        kind, variables = binary
-        if saved.FORMAT in variables.get("format", np.array([])).ravel()[:1].tolist():
-            return _File(kind, saved.from_matlab(variables))
-        return _File(kind, _arrays(variables))
+        kind, found = binary
+        if saved.FORMAT in found.get("format", np.array([])).ravel()[:1].tolist():
+            return _File(kind, saved.from_matlab(found))
+        return _File(kind, _arrays(found))
     text = decode(data)
     if text.lstrip().startswith("{") and '"' in text[:200]:
         try:
@@ -78,8 +71,8 @@ def _parse(data: bytes, one_column: bool) -> _File:
     return _File("text " + ", ".join(table.remarks), table)
 
 
-def _arrays(variables: Variables) -> Variables:
-    if arrays := arrays_in(variables):
+def _arrays(found: Variables) -> Variables:
+    if arrays := variables.arrays_in(found):
         return arrays
     raise ValueError("it holds no vector or matrix of numbers")
 
@@ -89,9 +82,8 @@ def _either_way(shape: tuple[int, ...], columns: Callable[[bool], list[Column]])
     if len(shape) == 1 or shape[0] > shape[1] or shape == (1, 1):
         return interpret(columns(False))
     meanings, errors = [], []
-    for transposed in (shape[0] < shape[1], shape[0] == shape[1])[
-        : 1 + (shape[0] > 1 and shape[1] <= 8)
-    ]:
+    likelier, may_turn = shape[0] < shape[1], shape[0] > 1 and shape[1] <= 8
+    for transposed in (likelier, not likelier) if may_turn else (likelier,):
         try:
             meanings.append(interpret(columns(transposed)))
         except ValueError as error:
@@ -113,8 +105,9 @@ def _meaning(content: Table | Variables | saved.Saved, at: saved.At) -> Meaning:
         return _either_way(shape, lambda turn: content.transposed() if turn else content.columns())
     if len(content) == 1:
         ((name, array),) = content.items()
-        return _either_way(array.shape, lambda turn: matrix_columns(name, array, transposed=turn))
-    columns = constellation_columns(content)
+        turned = partial(variables.matrix_columns, name, array)
+        return _either_way(array.shape, lambda turn: turned(transposed=turn))
+    columns = variables.constellation_columns(content)
     meaning = interpret(columns)
     size = len(meaning.points)
     if others := [name for name, array in content.items() if size not in array.shape]:
@@ -157,7 +150,7 @@ def _columns_of_length(content: Table | Variables, size: int) -> list[Column]:
     else:
         fitting = {name: array for name, array in content.items() if size in array.shape}
         if fitting:
-            return [c for name, array in fitting.items() for c in variable_columns(name, array)]
+            return [c for it in fitting.items() for c in variables.variable_columns(*it)]
         found = ", ".join(f"{name} of shape {array.shape}" for name, array in content.items())
     raise ValueError(f"it holds {found}, but there are {size} points")
 

@@ -76,11 +76,7 @@ def constellation_columns(arrays: Variables) -> list[Column]:
     }
     for name in arrays.keys() - short.keys():
         matrix_columns(name, arrays[name])  # it may be the constellation: say what is wrong with it
-    planar = [
-        name
-        for name, columns in short.items()
-        if columns[0].complex or (len(columns) > 1 and columns[0].role == "i")
-    ]
+    planar = [name for name, (c, *more) in short.items() if c.complex or (more and c.role == "i")]
     if planar:  # then x = 0:15 beside y = qammod(x, 16) is no coordinate
         for name in short.keys() - planar:
             short[name] = [

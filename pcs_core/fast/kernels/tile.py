@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.grid import Layout
-from pcs_core.kernels.elementary import log
-from pcs_core.kernels.jit import allocator, helper
-from pcs_core.kernels.lanes import WIDTH, Rows, add_to, floats, new_rows, new_sums, where
-from pcs_core.sums import COUNT, MEAN, PRIOR, SCATTER, STRETCH
+from pcs_core.arrays import BoolArray, FloatArray, IntArray
+from pcs_core.fast.kernels.elementary import log
+from pcs_core.fast.kernels.jit import allocator, helper
+from pcs_core.fast.kernels.lanes import WIDTH, Rows, add_to, floats, new_rows, new_sums, where
+from pcs_core.fast.layouts import Layout
+from pcs_core.fast.table import COUNT, MEAN, PRIOR, SCATTER, STRETCH
 
 NOISE_REACH = 8.0
 LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so a posterior is at least LEAST_P / max r
@@ -52,7 +52,7 @@ def new_tile(omega: FloatArray, p: FloatArray, x: FloatArray, layout: Layout) ->
 
 
 @helper
-def load(indices: IntArray, noise: FloatArray, tile: Tile) -> bool:
+def load(indices: IntArray, noise: FloatArray, left: BoolArray, tile: Tile) -> bool:
     """Fill the tile with the next tame samples, and say whether there were any.
 
     Any further lanes repeat the first, without weight.
@@ -65,7 +65,7 @@ def load(indices: IntArray, noise: FloatArray, tile: Tile) -> bool:
             for field in range(Z):
                 sample[field, found] = tile.symbols[i, field]
             sent[found], sample[Z, found], sample[Z + 1, found] = i, z0, z1 * last
-            found += 1
+            found, left[n] = found + 1, False
         n += 1
     for t in range(found, WIDTH):
         for field in range(len(sample)):

@@ -1,6 +1,6 @@
 """Numba kernels that fill a table of `Sums` for the matched demapper.
 
-Their twin is `pcs_ref._numpy_table`. They are written as for one sample n, but each number is a
+Their twin is `pcs_ref._sums`. They are written as for one sample n, but each number is a
 vector of `Lanes` with one sample in each lane. They work in the linear domain, on the ratios
 
     r_nm = W(y_n | x_m) / W(y_n | x_{i_n}),   with   Z_n = sum_m p_m r_nm,   Q_nm = p_m r_nm / Z_n.

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from pcs_core.arrays import LN2, FloatArray, log, softmax
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import excess_energy
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, Demapper
-from pcs_core.quadrature import STEPS, Quadrature, assemble
 from pcs_core.results import Capacity, MaxwellBoltzmann, Optimum
-from pcs_core.search import highest_peak
-from pcs_core.square import split_square
+from pcs_core.truth.quadrature import STEPS, Quadrature, assemble
+from pcs_core.truth.search import highest_peak
+from pcs_core.truth.square import split_square
 
 DEPTH = 120.0  # the search keeps ln p within this of its largest entry, where no rate can tell
 
@@ -51,7 +51,8 @@ def _climb(quadrature: Quadrature, p: FloatArray, step: float, gain: float) -> F
 
     unit = min(max(abs(_evaluate(quadrature, p, step)[0]), 1e-6), 1.0)
     options = {"ftol": gain, "gtol": 1e-11, "maxfun": 400, "maxcor": 30, "maxls": 10}
-    return to_p(minimize(loss, np.sqrt(p), jac=True, method="L-BFGS-B", options=options).x)
+    end = scipy.optimize.minimize(loss, np.sqrt(p), jac=True, method="L-BFGS-B", options=options)
+    return to_p(end.x)
 
 
 def _settle(quadrature: Quadrature, p: FloatArray, step: float) -> FloatArray:
@@ -93,9 +94,8 @@ def _starts(link: Link, count: int, rng: np.random.Generator) -> list[FloatArray
 
 def _ring_starts(link: Link) -> list[FloatArray]:
     """At low SNR the BMI has a maximum near each ring of equal energy; try them all, if few."""
-    _, ring = np.unique(
-        np.round(link.energy / max(link.energy.max(), 1e-300), 12), return_inverse=True
-    )
+    levels = np.round(link.energy / max(link.energy.max(), 1e-300), 12)
+    ring = np.unique(levels, return_inverse=True)[1]
     if link.metric == "mi" or not 0 < ring.max() < 16 or link.size > 64:
         return []
     return [softmax(-6.0 * (ring != k)) for k in range(ring.max() + 1)]

@@ -1,19 +1,19 @@
 """Piecewise polynomials of a real channel's log-likelihood, for the IM/DD kernel."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from pcs_core.arrays import EPS, FloatArray
-from pcs_core.kernels.imdd import DEGREE
-from pcs_core.protocols import Channel
+from pcs_core.fast.kernels.imdd import DEGREE
 
 TOLERANCE = 2e-13  # relative to max(1, |l|)
 MAX_ENTRIES = 2**22
 
 
 @lru_cache(maxsize=4)
-def tabulate(channel: Channel, points: tuple[float, ...]) -> tuple[FloatArray, FloatArray] | None:
+def tabulate(channel: Any, points: tuple[float, ...]) -> tuple[FloatArray, FloatArray] | None:
     """(edges, polynomials) over the output window, or None if the table would grow too large.
 
     Each cell interpolates l at Chebyshev nodes. Its error is measured where such an error peaks,

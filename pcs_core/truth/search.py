@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 
 def highest_peak(
@@ -18,7 +18,7 @@ def highest_peak(
         drop = values[k] - min(around)  # a smooth peak rises far less than this between samples
         if values[k] == max(around) and drop > 1e-13 and values[k] + drop > best + 1e-13:
             width = grid[right] - grid[left]
-            result = minimize_scalar(
+            result = scipy.optimize.minimize_scalar(
                 lambda t, origin=grid[k]: -function(origin + t),
                 bounds=(grid[left] - grid[k], grid[right] - grid[k]),
                 method="bounded",

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray, times_log
 from pcs_core.constellation import Constellation
-from pcs_core.gaussian_rule import gaussian_integrals
-from pcs_core.general_rule import general_integrals
-from pcs_core.integrals import Integrals
+from pcs_core.laws import Gaussian
 from pcs_core.link import Link, make_link
-from pcs_core.nodes import Nodes, hermite_nodes, trapezoid_nodes
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
+from pcs_core.truth.gaussian_rule import gaussian_integrals
+from pcs_core.truth.general_rule import general_integrals
+from pcs_core.truth.integrals import Integrals
+from pcs_core.truth.nodes import Nodes, hermite_nodes, trapezoid_nodes
 
 STEPS = [0.7**k for k in range(1, 27)]  # in widths of the density
 TOLERANCE = 2e-10  # nats, on the change between two steps; the finer one is far better than that
@@ -57,13 +58,15 @@ class Quadrature:
         if kept:
             self._kept[step] = kept
 
-    def integrals(self, p: FloatArray, scale: float, step: float, pull: bool = False) -> Integrals:
-        if self.link.law == "awgn":
-            return gaussian_integrals(self.link, p, scale, step, pull)
-        return general_integrals(self.link, p, self.nodes(scale, step), pull)
+    def integrals(
+        self, p: FloatArray, scale: float, step: float, *, pull: bool = False
+    ) -> Integrals:
+        if isinstance(law := self.link.law, Gaussian):
+            return gaussian_integrals(self.link, p, scale, step, sigma=law.sigma, pull=pull)
+        return general_integrals(self.link, p, self.nodes(scale, step), pull=pull)
 
     def refine(
-        self, p: FloatArray, scale: float, pull: bool = False, tolerance: float = TOLERANCE
+        self, p: FloatArray, scale: float, *, pull: bool = False, tolerance: float = TOLERANCE
     ) -> Refined:
         """Shrink the step until the rate and the gradient settle, or the work runs out.
 
@@ -71,16 +74,15 @@ class Quadrature:
         steps cannot well agree by accident. Without geometric convergence, as at the kinks of
         max-log, the error is twice the largest of the last three changes.
         """
-        last, changes = self.integrals(p, scale, STEPS[0], pull), []
+        last, changes = self.integrals(p, scale, STEPS[0], pull=pull), []
         for step in STEPS[1:]:
-            now = self.integrals(p, scale, step, pull)
+            now = self.integrals(p, scale, step, pull=pull)
             moved = np.abs(now.score - last.score)
             second_look = 0.0 if self.link.max_log else abs(now.stretch - last.stretch) / 10
             changes.append(p @ moved + second_look)
             drift = (moved + np.abs(now.prior - last.prior)) / (1 + np.abs(now.score + now.prior))
-            settled = (
-                max(changes[-3:] if self.link.max_log else changes[-1:]) <= tolerance + now.rounding
-            )
+            recent = changes[-3:] if self.link.max_log else changes[-1:]
+            settled = max(recent) <= tolerance + now.rounding
             if settled and drift.max() <= 5 * tolerance + now.rounding:
                 break
             if now.work > BUDGET and (settled or step < (0.25 if self.link.max_log else 0.05)):
@@ -99,11 +101,7 @@ class Quadrature:
 
 def assemble(link: Link, p: FloatArray, integrals: Integrals) -> tuple[float, FloatArray]:
     """The rate and its gradient in p, in bit. The ln p of entropy and score are joined first."""
-    alone = np.zeros(link.size)
-    if link.uses_prior and link.bits is None:
-        alone += 1
-    elif link.uses_prior and not p.all():
-        alone += (link.constellation._classes @ p == 0) @ link.constellation._classes
+    alone = link.lone_decisions(p)
     value = times_log((alone - 1) * p, p).sum() + p @ integrals.score
     gradient = times_log(alone - 1, p) - 1 + integrals.score + integrals.prior
     return float(value) / LN2, (gradient + link.normalization_term(p, integrals.stretch)) / LN2
@@ -132,15 +130,13 @@ def exact_rate(
         raise ValueError('nodes is for rule="gauss-hermite"; the trapezoid rule chooses its own')
     nodes = check.count("nodes", 40 if nodes is None else nodes, 1, 1000)
     scale = link.scale(p)
-    refined = Quadrature(link, keep=False).refine(p, scale, points_gradient)
+    refined = Quadrature(link, keep=False).refine(p, scale, pull=points_gradient)
     integrals, error = refined.integrals, refined.error / LN2
     value, gradient = assemble(link, p, integrals)
     if rule == "gauss-hermite":
         truth, hermite = value, hermite_nodes(link, scale * link.points, nodes)
-        integrals = general_integrals(link, p, hermite, points_gradient)
+        integrals = general_integrals(link, p, hermite, pull=points_gradient)
         value, gradient = assemble(link, p, integrals)
         error += abs(value - truth)
-    by_points = None
-    if points_gradient:
-        by_points = link.points_gradient(p, integrals.pull, integrals.stretch) / LN2
-    return ExactRate(value, gradient, error, by_points)
+    by_points = link.points_gradient(p, integrals.pull, integrals.stretch) / LN2
+    return ExactRate(value, gradient, error, by_points if points_gradient else None)

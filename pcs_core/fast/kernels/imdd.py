@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pcs_core.arrays import LN2, FloatArray, IntArray
-from pcs_core.grid import Layout
-from pcs_core.kernels.elementary import exp2
-from pcs_core.kernels.jit import helper, kernel
-from pcs_core.kernels.lanes import WIDTH, floats, new_rows
-from pcs_core.kernels.tile import OWN, Tile, Z, add_prior, finish, load, new_tile, score
+from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray
+from pcs_core.fast.kernels.elementary import exp2
+from pcs_core.fast.kernels.jit import helper, kernel
+from pcs_core.fast.kernels.lanes import WIDTH, floats, new_rows
+from pcs_core.fast.kernels.tile import OWN, Tile, Z, add_prior, finish, load, new_tile, score
+from pcs_core.fast.layouts import Layout
 
 DEGREE = 9
 
@@ -37,13 +37,13 @@ def _log_ratios(
 
 @kernel
 def imdd_table(
-    indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
-    x: FloatArray, layout: Layout, sigma1: float, sigma2: float,
-    edges: FloatArray, polynomials: FloatArray,
+    indices: IntArray, noise: FloatArray, left: BoolArray, table: FloatArray,
+    omega: FloatArray, p: FloatArray, x: FloatArray, layout: Layout,
+    sigma1: float, sigma2: float, edges: FloatArray, polynomials: FloatArray,
 ) -> None:  # fmt: skip
     """It fills neither STRETCH nor PULL."""
     tile, ratio, l = new_tile(omega, p, x, layout), new_rows(len(p)), np.empty(len(p))
-    while load(indices, noise, tile):
+    while load(indices, noise, left, tile):
         _log_ratios(sigma1, sigma2, edges, polynomials, tile, l, floats(ratio))
         for line in range(len(tile.mass)):
             tile.mass[line] = 0.0

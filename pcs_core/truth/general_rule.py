@@ -7,13 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pcs_core.arrays import EPS, FloatArray, log, log_sum_exp
-from pcs_core.integrals import Integrals
+from pcs_core.arrays import EPS, FloatArray, log, log_mass, log_sum_exp
 from pcs_core.link import Link
-from pcs_core.nodes import Nodes
+from pcs_core.truth.integrals import Integrals
+from pcs_core.truth.nodes import Nodes
 
 
-def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], pull: bool) -> Integrals:
+def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], *, pull: bool) -> Integrals:
     result = Integrals.zeros(*link.points.shape)
     prior = p if link.uses_prior else np.ones(link.size)
     log_prior, mass = log(prior), np.zeros(link.size)
@@ -69,10 +69,7 @@ def _bitwise(
     for bit in np.asarray(link.bits).T:
         sides = [np.flatnonzero(bit == b) for b in (0, 1)]
         parts = [a[:, side] for side in sides]
-        if link.max_log:
-            masses = [part.max(axis=1, initial=-np.inf) for part in parts]
-        else:
-            masses = [log_sum_exp(part) for part in parts]
+        masses = [log_mass(part, max_log=link.max_log) for part in parts]
         total = np.logaddexp(*masses)
         sent = [joint @ (bit[senders] == b) for b in (0, 1)]
         for b, side in enumerate(sides):

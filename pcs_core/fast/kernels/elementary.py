@@ -5,8 +5,8 @@ import math
 from numpy.polynomial import Chebyshev, Polynomial
 
 from pcs_core.arrays import LN2
-from pcs_core.kernels.jit import helper
-from pcs_core.kernels.lanes import Lanes, exponent, where, with_exponent
+from pcs_core.fast.kernels.jit import helper
+from pcs_core.fast.kernels.lanes import Lanes, exponent, where, with_exponent
 
 LEAST_POWER = -430.0  # smaller ratios cannot matter beside LEAST_P; as 0 they avoid subnormals
 

@@ -11,13 +11,13 @@ SNR. With q_C the mixture of a class C of points and mean_C(y) its posterior mea
 summed over the classes of the sent symbol m: its K bit classes for BMI, and {m} for MI.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_sum_exp
-from pcs_core.integrals import Integrals, axis, groups
 from pcs_core.link import Link
+from pcs_core.truth.integrals import Integrals, axis, groups
 
 WINDOW = 8.5  # an expectation covers this distance around its point, and misses 2e-17
 EXTENT = 72.0
@@ -25,8 +25,7 @@ REACH = 24.0  # a density counts as 0 beyond this distance, where it is below 1e
 TRUSTED = 1e-105  # ... so a mixture below this is summed again, in the log domain
 
 
-@dataclass(frozen=True)
-class _Mixture:
+class _Mixture(NamedTuple):
     """ln q on the grid, and the posterior mean of each coordinate."""
 
     log: FloatArray
@@ -36,10 +35,10 @@ class _Mixture:
 class _Patch:
     """The output grid around one group of points. A real grid has a second axis of one node."""
 
-    def __init__(self, link: Link, scale: float, step: float, members: IntArray) -> None:
-        dimensions = link.points.shape[1]
-        self.x = np.zeros((2, link.size))
-        self.x[:dimensions] = (link.points - link.points[members[0]]).T * (scale / link.sigma)
+    def __init__(self, points: FloatArray, gain: float, step: float, members: IntArray) -> None:
+        size, dimensions = points.shape
+        self.x = np.zeros((2, size))
+        self.x[:dimensions] = (points - points[members[0]]).T * gain
         low, high = self.x[:, members].min(axis=1), self.x[:, members].max(axis=1)
         self.axes = [
             axis(low[d] - WINDOW, high[d] + WINDOW, step) if d < dimensions else np.zeros(1)
@@ -100,14 +99,14 @@ class _Patch:
 
 
 def gaussian_integrals(
-    link: Link, p: FloatArray, scale: float, step: float, pull: bool
+    link: Link, p: FloatArray, scale: float, step: float, *, sigma: float, pull: bool
 ) -> Integrals:
     size, dimensions = link.points.shape
     result = Integrals.zeros(size, dimensions)
     own_score = -dimensions / 2  # E[-|y - x_m|^2 / 2 | m]
     rare = p < 1e-70  # any other sender keeps its own mixtures above TRUSTED
-    for members in groups(link.points, EXTENT * link.sigma / scale):
-        patch = _Patch(link, scale, step, members)
+    for members in groups(link.points, EXTENT * sigma / scale):
+        patch = _Patch(link.points, scale / sigma, step, members)
         whole = patch.mixture(p, np.ones(size, dtype=bool), np.flatnonzero(rare[members]))
         force = np.zeros((2, len(members)))
         if link.bits is None:
@@ -117,7 +116,7 @@ def gaussian_integrals(
             result.stretch += p[members] @ ((x * (x - 2 * mean)).sum(axis=0) + square)
             force = x - mean
         else:
-            for inside in link.constellation._classes > 0:
+            for inside in link.classes > 0:
                 senders = np.flatnonzero(inside[members])
                 chosen = members[senders]
                 if not len(chosen):
@@ -132,6 +131,6 @@ def gaussian_integrals(
                 result.stretch += float(p[chosen] @ square)
                 if pull:
                     force[:, senders] += patch.expect(shift, senders)
-        result.pull[members] = (p[members] * force[:dimensions]).T / link.sigma
+        result.pull[members] = (p[members] * force[:dimensions]).T / sigma
         result.work += patch.work
     return result

@@ -17,7 +17,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typeconv import Conversion
 
 from pcs_core.arrays import FloatArray
-from pcs_core.kernels.jit import Function, allocator
+from pcs_core.fast.kernels.jit import Function, allocator
 
 Lanes: TypeAlias = Any
 Rows: TypeAlias = Any  # an array of Lanes

@@ -1,10 +1,12 @@
 """Arrange points in rows and columns: by I and Q on a rectangular grid, or by their labels."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.constellation import Constellation, bit_classes, coordinates
 
 
 class Layout(NamedTuple):
@@ -21,9 +23,15 @@ class Layout(NamedTuple):
     labels: IntArray
 
 
-def bit_classes(bits: IntArray) -> FloatArray:
-    """(2 K, M) membership: row 2 k + b is 1 for the symbols whose bit k is b."""
-    return np.ascontiguousarray(np.stack([1.0 - bits.T, bits.T], axis=1).reshape(-1, len(bits)))
+@lru_cache(maxsize=16)
+def layouts(constellation: Constellation, metric: str) -> tuple[Layout | None, Layout]:
+    """The layout by I and Q if there is one; and by label, whose first half is the row."""
+    points, no_bits = coordinates(constellation), np.zeros((len(constellation), 0), dtype=np.int64)
+    bits = np.asarray(constellation.labels) if metric == "bmi" else no_bits
+    half = bits.shape[1] // 2
+    by_label = _layout(_integers(bits[:, :half]), _integers(bits[:, half:]), bits)
+    assert by_label is not None
+    return _grid_layout(points, bits), by_label
 
 
 def _integers(bits: IntArray) -> IntArray:
@@ -45,15 +53,7 @@ def _layout(row_keys: np.ndarray, column_keys: np.ndarray, bits: IntArray) -> La
     )
 
 
-def label_layout(bits: IntArray) -> Layout:
-    """The first half of a label is its row, and the second half its column."""
-    half = bits.shape[1] // 2
-    layout = _layout(_integers(bits[:, :half]), _integers(bits[:, half:]), bits)
-    assert layout is not None
-    return layout
-
-
-def grid_layout(points: FloatArray, bits: IntArray) -> Layout | None:
+def _grid_layout(points: FloatArray, bits: IntArray) -> Layout | None:
     """Rows by I and columns by Q, if distinct complex points fill at least half of that grid."""
     if points.shape[1] != 2 or len(np.unique(points, axis=0)) < len(points):
         return None

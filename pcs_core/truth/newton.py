@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
+import scipy
 
 from pcs_core.arrays import FloatArray, log, log_sum_exp
 from pcs_core.distributions import tilt
-from pcs_core.quadrature import Quadrature
+from pcs_core.truth.quadrature import Quadrature
 
 MAX_INPUTS = 4096  # a step holds a few M x M arrays
 MAX_STEPS = 120
@@ -43,10 +43,10 @@ def newton_steps(
         force = root * (d + target / p)
         force -= basis @ (basis.T @ force)
         try:
-            factor = cho_factor(matrix.T, overwrite_a=True)
-        except LinAlgError:  # the barrier has fallen below the rounding of H
+            factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True)
+        except np.linalg.LinAlgError:  # the barrier has fallen below the rounding of H
             return
-        free, bent = cho_solve(factor, force), cho_solve(factor, basis)
+        free, bent = (scipy.linalg.cho_solve(factor, side) for side in (force, basis))
         growth = (free - bent @ np.linalg.solve(basis.T @ bent, basis.T @ free)) / root
         slack_growth = target / (p * slack) - 1 - growth
         primal, dual = (0.99 / max(-change.min(), 0.99) for change in (growth, slack_growth))

@@ -1,16 +1,16 @@
 """Quadrature nodes for any channel: on a shared output grid, or in the noise of each point."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import roots_hermitenorm
+import scipy
 
 from pcs_core import validation as check
 from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks
-from pcs_core.integrals import axis, groups, mesh
-from pcs_core.link import Link, likelihood, likelihood_gradients, transmit, transmit_jacobian
+from pcs_core.link import Link
+from pcs_core.truth.integrals import axis, groups, mesh
 
 MAX_NODES = 2**24
 
@@ -30,10 +30,14 @@ class Nodes:
     volume: FloatArray | float
     noise: FloatArray | None = None
 
+    @property
+    def truth(self) -> Link:
+        return replace(self.link, demapper=self.link.channel)
+
     @cached_property
     def l(self) -> FloatArray:
         """The demapper's log-likelihood of all points, (n, M)."""
-        return likelihood(self.link.demapper, self.y, self.x)
+        return self.link.likelihood(self.y, self.x)
 
     @cached_property
     def weights(self) -> FloatArray:
@@ -41,18 +45,18 @@ class Nodes:
             return np.reshape(self.volume, (-1, 1))
         if self.link.demapper is self.link.channel:
             return self.volume * np.exp(self.l[:, self.senders])
-        return self.volume * np.exp(likelihood(self.link.channel, self.y, self.x[self.senders]))
+        return self.volume * np.exp(self.truth.likelihood(self.y, self.x[self.senders]))
 
     def pull(self, sensitivity: FloatArray, weighted_score: FloatArray) -> tuple[FloatArray, float]:
         """These nodes' part of G and of the stretch, from omega A (n, M) and omega g (n, S)."""
         x, sent = self.x, self.x[self.senders]
-        dl_dx, dl_dy = likelihood_gradients(self.link.demapper, self.y, x)
+        dl_dx, dl_dy = self.link.likelihood_gradients(self.y, x)
         pull = np.einsum("nm,nmd->md", sensitivity, dl_dx)
         if self.noise is None:
-            dw_dx = likelihood_gradients(self.link.channel, self.y, sent)[0]
+            dw_dx = self.truth.likelihood_gradients(self.y, sent)[0]
             pull[self.senders] += np.einsum("ns,nsd->sd", weighted_score, dw_dx)
             return pull, float((pull * x).sum())
-        jacobian = transmit_jacobian(self.link.channel, sent.repeat(len(self.y), 0), self.noise)
+        jacobian = self.link.transmit_jacobian(sent.repeat(len(self.y), 0), self.noise)
         via_y = dl_dy @ jacobian
         pull[self.senders] += np.einsum("nm,nmd->d", sensitivity, via_y)
         radial = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,d->nm", via_y, sent[0])
@@ -85,7 +89,7 @@ def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:
 
 def hermite_nodes(link: Link, x: FloatArray, count: int) -> Iterator[Nodes]:
     """The Gauss-Hermite rule in each noise variable. SciPy's stays accurate for many nodes."""
-    return _noise_nodes(link, x, *roots_hermitenorm(count))
+    return _noise_nodes(link, x, *scipy.special.roots_hermitenorm(count))
 
 
 def _noise_nodes(link: Link, x: FloatArray, z: FloatArray, weights: FloatArray) -> Iterator[Nodes]:
@@ -94,5 +98,5 @@ def _noise_nodes(link: Link, x: FloatArray, z: FloatArray, weights: FloatArray) 
     noise, volume = noise[volume > 1e-30], volume[volume > 1e-30]
     for m in range(link.size):
         for rows in blocks(len(noise), link.size):
-            y = transmit(link.channel, x[[m]].repeat(len(noise[rows]), 0), noise[rows])
+            y = link.transmit(x[[m]].repeat(len(noise[rows]), 0), noise[rows])
             yield Nodes(link, x, np.array([m]), y, volume[rows], noise[rows])

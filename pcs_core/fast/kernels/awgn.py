@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from pcs_core.arrays import LN2, FloatArray, IntArray
-from pcs_core.grid import Layout
-from pcs_core.kernels.elementary import exp2
-from pcs_core.kernels.jit import helper, kernel
-from pcs_core.kernels.lanes import WIDTH, Rows, add_to, floats, new_rows, new_sums
-from pcs_core.kernels.tile import OWN, Tile, Z, add_prior, finish, load, new_tile, score
-from pcs_core.sums import PULL, STRETCH
+from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray
+from pcs_core.fast.kernels.elementary import exp2
+from pcs_core.fast.kernels.jit import helper, kernel
+from pcs_core.fast.kernels.lanes import WIDTH, Rows, add_to, floats, new_rows, new_sums
+from pcs_core.fast.kernels.tile import OWN, Tile, Z, add_prior, finish, load, new_tile, score
+from pcs_core.fast.layouts import Layout
+from pcs_core.fast.table import PULL, STRETCH
 
 SPREAD = math.sqrt(0.5 / LN2)  # sigma in that unit
 
@@ -59,13 +59,13 @@ def _add_pull(
 
 @kernel
 def awgn_points(
-    indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
-    x: FloatArray, layout: Layout, per_unit: float,
+    indices: IntArray, noise: FloatArray, left: BoolArray, table: FloatArray,
+    omega: FloatArray, p: FloatArray, x: FloatArray, layout: Layout, per_unit: float,
 ) -> None:  # fmt: skip
     """Any points. PULL is filled unless per_unit, our units in one of the sent points, is 0."""
     tile, pull = new_tile(omega, p, x, layout), table[PULL:]
     ratio, added = new_rows(len(p)), new_sums(pull.size if per_unit else 0)
-    while load(indices, noise, tile):
+    while load(indices, noise, left, tile):
         _point_masses(p, x, layout.cells, tile, ratio)
         score(layout, tile, table)
         add_prior(layout.cells, tile, ratio)
@@ -120,8 +120,8 @@ def _add_grid_prior(point: IntArray, tile: Tile, r_i: Rows, r_q: Rows) -> None:
 
 @kernel
 def awgn_grid(
-    indices: IntArray, noise: FloatArray, table: FloatArray, omega: FloatArray, p: FloatArray,
-    x: FloatArray, layout: Layout,
+    indices: IntArray, noise: FloatArray, left: BoolArray, table: FloatArray,
+    omega: FloatArray, p: FloatArray, x: FloatArray, layout: Layout,
 ) -> None:  # fmt: skip
     """As `awgn_points` without PULL, for points whose row gives I and whose column gives Q.
 
@@ -137,7 +137,7 @@ def awgn_grid(
     r_i, slope_i, mass_i, growth_i = new_rows(rows), new_rows(rows), tile.mass, tile.growth
     r_q, slope_q = new_rows(columns), new_rows(columns)
     mass_q, growth_q, turned = tile.mass[rows:], tile.growth[rows:], joint.T
-    while load(indices, noise, tile):
+    while load(indices, noise, left, tile):
         _line_ratios(i, 0, tile, r_i, slope_i)
         _line_ratios(q, 1, tile, r_q, slope_q)
         _line_masses(joint, r_i, slope_i, r_q, slope_q, mass_i, growth_i)
