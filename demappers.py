@@ -12,19 +12,29 @@ if __name__ == "__main__":
 
     raise SystemExit(main(command="demap"))
 
+import cmath
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import same_as_in_package
 from pcs_core import validation as check
-from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
+from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy
+from pcs_core.laws import LAWS, Gaussian, law_of
 from pcs_core.link import Link, make_link
-from pcs_core.measurement import summarize
+from pcs_core.measurement import (
+    BEYOND_CHANCE,
+    Fit,
+    bit_scores,
+    fit_gain,
+    spot_check,
+    summarize,
+    warn_of_gain,
+)
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import Measurement
 
@@ -105,8 +115,12 @@ def log_posteriors(
     """ln Q_nm, shape (N, M). The points are scaled as the channel's constraint and p demand."""
     link = make_link(constellation, channel, "mi", demapper)
     p = check.distribution(p, link.size)
-    y, x = check.received_and_sent(y, link.scale(p) * link.points)
-    a = _relative(link.likelihood(y, x), _log_prior(link, p)) + _log_prior(link, p)
+    return _log_posteriors(link, p, check.received_and_sent(y, link.points)[0])
+
+
+def _log_posteriors(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
+    l, log_prior = link.likelihood(y, link.scale(p) * link.points), _log_prior(link, p)
+    a = _relative(l, log_prior) + log_prior
     return a - log_sum_exp(a)[:, None]
 
 
@@ -125,10 +139,15 @@ def llrs(
     [[-0.5]]
     """
     link = make_link(constellation, channel, "bmi", demapper)
-    y, bits = check.coordinates("y", y), np.asarray(link.bits)
+    p = check.distribution(p, link.size)
+    return _llrs(link, p, check.received_and_sent(y, link.points)[0])
+
+
+def _llrs(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
+    bits = np.asarray(link.bits)
     result = np.empty((len(y), bits.shape[1]))
     for rows in blocks(len(y), link.size):
-        a = log_posteriors(constellation, channel, p, y[rows], demapper=demapper)
+        a = _log_posteriors(link, p, y[rows])
         for k, bit in enumerate(bits.T):
             zero, one = (log_mass(a[:, bit == b], max_log=link.max_log) for b in (0, 1))
             result[rows, k] = zero - one
@@ -143,11 +162,14 @@ def measured_rates(
     y: ArrayLike,
     *,
     demapper: Demapper | None = None,
+    fit: bool = False,
 ) -> Measurement:
     """MI, and with labels BMI and NGMI, from symbols drawn from p and what was received.
 
     Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
     the rates are lower bounds; y must be on the scale of the points as that channel sends them.
+    fit: on AWGN, first estimate gain, phase and noise variance from the data; the SNR of the
+    channel then goes unused. Without it, a warning says where that would gain clearly.
     """
     link = make_link(constellation, channel, "mi", demapper)
     p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
@@ -157,15 +179,48 @@ def measured_rates(
         raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
     if not p[sent].all():
         raise ValueError(f"indices holds {sent[p[sent].argmin()]}, whose p is 0; pass the p in use")
-    links = [link] if constellation.labels is None else [link, replace(link, metric="bmi")]
-    scores = np.empty((len(links), len(y)))
+    check.choice("fit", fit, (False, True))
+    law, some = law_of(link.channel, x), slice(None) if fit else spot_check(len(y))
+    found = None
+    if isinstance(law, Gaussian):
+        found = fit_gain(x[sent[some]], y[some], x.shape[1] * law.sigma**2)
+    if fit and not found:
+        raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
+    if fit and found:
+        gain, phase = cmath.polar(found.gain)
+        fitted = _measure(_refitted(link, found), p, sent, found.undo(y))
+        return replace(fitted, gain=gain, phase=phase, noise_variance=found.variance)
+    if found and found.evidence > BEYOND_CHANCE:
+        before = _symbol_scores(link, p, sent[some], y[some])
+        after = _symbol_scores(_refitted(link, found), p, sent[some], found.undo(y[some].copy()))
+        model = "gain {:.4g}, phase {:.3g} rad".format(*cmath.polar(found.gain))
+        model += f" and noise variance {found.variance:.3g}"
+        warn_of_gain((after - before).mean() / LN2, f"y fits the points better with {model}")
+    return _measure(link, p, sent, y)
+
+
+def _refitted(link: Link, fit: Fit) -> Link:
+    """On AWGN of the fitted variance. Data without noise gets the highest SNR that there is."""
+    snr_db = min(-10 * float(log(np.array(fit.variance))) / np.log(10), check.MAX_SNR_DB)
+    return link.on(replace(cast(Any, link.channel), snr_db=snr_db))
+
+
+def _measure(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> Measurement:
+    symbol_scores, labels = _symbol_scores(link, p, sent, y), link.constellation.labels
+    if labels is None:
+        return summarize(entropy(p), symbol_scores, None, 0)
+    margins = _llrs(replace(link, metric="bmi"), p, y)
+    margins *= (1 - 2 * labels).astype(np.int8)[sent]
+    return summarize(entropy(p), symbol_scores, bit_scores(margins), labels.shape[1])
+
+
+def _symbol_scores(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> FloatArray:
+    """ln Q of each sent symbol, (N,)."""
+    scores = np.empty(len(y))
     for rows in blocks(len(y), link.size):
-        l = link.likelihood(y[rows], x)
-        for k, each in enumerate(links):
-            scores[k, rows] = score(each, p, l, sent[rows], np.full(len(l), -np.inf))[0]
-    if constellation.labels is None:
-        return summarize(entropy(p), scores[0], None, 0)
-    return summarize(entropy(p), scores[0], scores[1], constellation.labels.shape[1])
+        log_q = _log_posteriors(link, p, y[rows])
+        scores[rows] = log_q[np.arange(len(log_q)), sent[rows]]
+    return scores
 
 
 @dataclass(frozen=True)
@@ -234,4 +289,5 @@ class MaxLogDemapper:
         return self.model.log_likelihood_gradients(y, x)
 
 
+LAWS[GaussianDemapper] = LAWS[MaxLogDemapper] = lambda *_: None
 same_as_in_package(__name__)

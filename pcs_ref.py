@@ -183,7 +183,7 @@ def learn(
         p0 = maxwell_boltzmann(constellation, 5 / link.energy.mean())
     first = check.distribution(p0, link.size, "p0")
 
-    results = []
+    best = None
     for start in range(starts):
         history = [rng.dirichlet(np.ones(link.size)) if start else first]
         noises = engine.noise_stream(rng, epochs * batches, (size, link.noise_columns))
@@ -193,8 +193,10 @@ def learn(
             if callback is not None:
                 callback(epoch, history[-1].copy())
         rate = exact_rate(constellation, channel, history[-1], metric=metric, demapper=demapper)
-        results.append(Learned(history[-1], rate.value, np.array(history)))
-    return max(results, key=lambda result: result.rate)
+        if best is None or rate.value > best.rate:
+            best = Learned(history[-1], rate.value, np.array(history))
+    assert best is not None
+    return best
 
 
 def _epoch(

@@ -3,43 +3,65 @@
 import json
 import logging
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from logging.handlers import MemoryHandler
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from pcs_cli._progress import progress
+
 Row = dict[str, Any]
 _LOG = logging.getLogger("pcs_ref")
+_STATE = SimpleNamespace(patient=False, failure=None)
+
+
+class _Notices(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        progress.clear()
+        super().emit(record)
 
 
 @contextmanager
-def notices() -> Iterator[None]:
-    """Hold notices back until there is output, so that bad input gets its one line alone."""
-    held = MemoryHandler(1000, logging.CRITICAL, logging.StreamHandler(), flushOnClose=False)
+def console(*, patient: bool) -> Iterator[None]:
+    """Hold notices back until there is output, so that bad input gets its one line alone.
+
+    patient: a stdout that fails does not stop the command, which has a file to finish.
+    """
+    held = MemoryHandler(1000, logging.CRITICAL, _Notices(), flushOnClose=False)
     _LOG.addHandler(held)
+    _STATE.patient, _STATE.failure = patient, None
     try:
         yield
         held.flush()
     finally:
         _LOG.removeHandler(held)
         held.close()
+    if _STATE.failure:
+        raise _STATE.failure
 
 
 def notice(text: str) -> None:
     _LOG.warning("%s", text)
 
 
-def _release_notices() -> None:
+def say(text: str, *, aside: bool = False) -> None:
+    """Print a line, on stderr if `aside`. What the stream cannot encode is escaped."""
+    stream = sys.stderr if aside else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    escaped = text.encode(encoding, "backslashreplace").decode(encoding)
     for handler in _LOG.handlers:
         handler.flush()
-
-
-def say(text: str) -> None:
-    _release_notices()
-    print(text, flush=True)
+    try:
+        with progress.screen:
+            progress.clear()
+            print(escaped, file=stream, flush=True)
+    except OSError as error:
+        if not _STATE.patient:
+            raise
+        _STATE.failure = error
 
 
 def plain(value: Any) -> Any:
@@ -61,31 +83,3 @@ def say_row(cells: Sequence[Any], digits: int = 9) -> None:
     """One line of a table. Tables are printed line by line, as their results arrive."""
     texts = [f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell) for cell in cells]
     say((f"{texts[0]:<15}" + "".join(f" {text:>{digits + 4}}" for text in texts[1:])).rstrip())
-
-
-class Progress:
-    """One line with the time left: redrawn on a terminal, and else printed every few seconds."""
-
-    def __init__(self, total: float) -> None:
-        self.total, self.done = total, 0.0
-        self.started = time.monotonic()
-        self.shown = -np.inf
-        self.terminal = sys.stderr.isatty()
-
-    def advance(self, amount: float, text: str) -> None:
-        self.done += amount
-        now = time.monotonic()
-        if now - self.shown < (0.1 if self.terminal else 3):
-            return
-        left = round((now - self.started) * (self.total / self.done - 1))
-        line = f"{text}: {self.done / self.total:.0%}"
-        if self.shown > -np.inf:
-            line += f", {left // 60}:{left % 60:02d} left"
-        self.shown = now
-        _release_notices()
-        shown = f"\r\033[K{line}" if self.terminal else line + "\n"
-        print(shown, end="", file=sys.stderr, flush=True)
-
-    def clear(self) -> None:
-        if self.terminal:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)

@@ -1,5 +1,6 @@
 """From options to operating points, all checked before any work starts."""
 
+import os
 import re
 import secrets
 from argparse import Namespace
@@ -16,6 +17,8 @@ from pcs_cli._console import notice
 
 MAX_OPERATING_POINTS = 10_000
 DEMAPPERS = {"matched": None, "max-log": pr.MaxLogDemapper, "gaussian": pr.GaussianDemapper}
+NAMES = "bpsk, qpsk, or a power of 2 with qam, pam, psk or intensity, such as 256qam"
+_NICKNAMES = {"bpsk": "2psk", "qpsk": "4psk"}
 _FAMILIES = {"qam": pr.qam, "pam": pr.pam, "psk": pr.psk, "intensity": pr.intensity_pam}
 
 
@@ -83,16 +86,6 @@ def _channels(args: Namespace) -> list[tuple[dict[str, float], Any]]:
     return [({"sigma1": a, "sigma2": b}, pr.IMDD(a, b)) for a, b in product(first, second)]
 
 
-def _for_each_place(read: Any, places: list[dict[str, float]]) -> list[Any]:
-    """Read a file once; or once a place, if it is a saved sweep and so has a p for each."""
-    try:
-        return [read(None)] * len(places)
-    except ValueError as error:
-        if "holds a sweep" not in str(error):
-            raise
-        return [read(place) for place in places]
-
-
 def operating_points(args: Namespace) -> list[OperatingPoint]:
     """It also writes the defaults that it chose, and the seed, into args."""
     channels = _channels(args)
@@ -101,24 +94,25 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
         args.seed = secrets.randbelow(2**31)
     if args.constellation is None:
         args.constellation = "256qam" if args.sigma1 is None else "8intensity"
-    other_p = getattr(args, "probabilities", None)
-    distributions: list[Any] = [None] * len(places)
+    other_p, takes_p = getattr(args, "probabilities", None), hasattr(args, "probabilities")
+    distributions: Any = None
 
-    if named := re.fullmatch(rf"(\d+)-?({'|'.join(_FAMILIES)})", args.constellation.lower()):
-        c = _FAMILIES[named[2]](int(named[1]))
+    if c := _named(args.constellation):
+        if args.variable is not None:
+            raise ValueError("--variable picks from a file; pass one as --constellation")
         if args.labels:
             c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c)))
-    elif other_p or not hasattr(args, "probabilities"):
-        c, p = _read(args, 0)
-        if p is not None:
-            notice(f"{args.constellation}: its probabilities are not used")
     else:
-        found = _for_each_place(lambda at: _read(args, at), places)
-        c, distributions = found[0][0], [p for _, p in found]
-    if other_p:
-        distributions = _for_each_place(
-            lambda at: pr.read_probabilities(other_p, len(c), at=at), places
+        at = places if takes_p and not other_p else []
+        c, distributions = pr.read_constellation(
+            args.constellation, args.labels, at=at, variable=args.variable
         )
+        if distributions is not None and not at:
+            notice(f"{args.constellation}: its probabilities are not used")
+    if other_p:
+        distributions = pr.read_probabilities(other_p, len(c), at=places)
+    if distributions is None or not takes_p:
+        distributions = [None] * len(places)
 
     demapper = DEMAPPERS[getattr(args, "demapper", "matched")]
     for _, channel in channels:
@@ -129,13 +123,14 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
     ]
 
 
-def _read(args: Namespace, at: Any) -> tuple[pr.Constellation, NDArray[Any] | None]:
-    try:
-        return pr.read_constellation(args.constellation, labels=args.labels, at=at)
-    except ValueError as error:
-        if getattr(error.__cause__, "filename", None) != args.constellation:
-            raise
-        raise ValueError(f"{error}, or name one such as 256qam, 8pam, 8psk, 8intensity") from error
+def _named(text: str) -> pr.Constellation | None:
+    """None for a file."""
+    name = text.lower() if os.path.isfile(text) else _NICKNAMES.get(text.lower(), text.lower())
+    if named := re.fullmatch(rf"(\d+)-?({'|'.join(_FAMILIES)})", name):
+        return _FAMILIES[named[2]](int(named[1]))
+    if not os.path.lexists(text):
+        raise ValueError(f"{text} is no file and no known name; check the path, or pass {NAMES}")
+    return None
 
 
 def coordinates(values: NDArray[Any]) -> NDArray[Any]:

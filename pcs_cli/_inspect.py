@@ -9,30 +9,47 @@ from numpy.typing import NDArray
 import pcs_ref as pr
 from pcs_cli._console import say, say_json, say_row
 from pcs_cli._inputs import OperatingPoint, coordinates, operating_points, sent_points
+from pcs_cli._progress import progress
 
 
 def _text(value: Any) -> str:
     return f"{complex(*value):.3f}" if len(value) == 2 else f"{value[0]:.4f}"
 
 
+def _sample_moments(ch: Any, x: NDArray[Any], count: int, rng: Any) -> tuple[Any, Any]:
+    """Of one point's outputs. They are drawn in blocks, and counted from the true mean."""
+    (center,), total, squares = ch.moments(x)[0], np.zeros(x.shape[1]), 0.0
+    for start in range(0, count, 2**16):
+        noise = rng.standard_normal(
+            (min(count - start, 2**16), getattr(ch, "noise_columns", x.size))
+        )
+        offsets = ch.transmit(x.repeat(len(noise), axis=0), noise) - center
+        total, squares = total + offsets.sum(axis=0), squares + (offsets**2).sum()
+        progress.advance(len(noise))
+    return center + total / count, (squares - total @ total / count) / (count - 1)
+
+
 def channel(args: Namespace) -> None:
     """each point's density at its mean, and its moments beside those of samples"""
-    for point in operating_points(args):
-        x, ch = coordinates(sent_points(point)), point.channel
-        if args.samples < 2 * len(x):
-            raise ValueError(
-                f"--samples is {args.samples}; pass at least two a point, {2 * len(x)}"
-            )
-        batch = pr.draw_batch(point.constellation, ch, None, args.samples, rng=args.seed)
-        y = ch.transmit(x[batch.indices], batch.noise)
-        groups = np.split(y, np.cumsum(np.bincount(batch.indices))[:-1])
+    points = operating_points(args)
+    progress.plan(len(points) * args.samples)
+    for point in points:
+        x, ch, rng = (
+            coordinates(sent_points(point)),
+            point.channel,
+            np.random.default_rng(args.seed),
+        )
+        if not 2 * len(x) <= args.samples <= 2**26:
+            raise ValueError(f"--samples is {args.samples}; pass from {2 * len(x)} to 2^26")
+        counts = pr.quantize(np.full(len(x), 1 / len(x)), args.samples)
+        sampled = [_sample_moments(ch, x[[m]], count, rng) for m, count in enumerate(counts)]
         mean, variance = ch.moments(x)
         columns: Any = {
             "x": x,
             "mean": mean,
-            "sample_mean": np.array([group.mean(axis=0) for group in groups]),
+            "sample_mean": np.array([moments[0] for moments in sampled]),
             "variance": variance.sum(axis=1),
-            "sample_variance": np.array([group.var(axis=0, ddof=1).sum() for group in groups]),
+            "sample_variance": np.array([moments[1] for moments in sampled]),
             "density": np.exp([ch.log_likelihood(mean[[m]], x[[m]]).item() for m in range(len(x))]),
         }
         if args.json:

@@ -4,8 +4,9 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from pcs_cli import _console, _inspect, _oracle, _rates, _reproduce
+from pcs_cli import _console, _inspect, _learn, _oracle, _rates, _reproduce
 from pcs_cli._experiments import EXPERIMENTS
+from pcs_cli._inputs import DEMAPPERS, NAMES
 
 
 def seed(text: str) -> int:
@@ -17,15 +18,16 @@ def seed(text: str) -> int:
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--constellation": {
         "metavar": "NAME|FILE",
-        "help": "256qam, 8pam, 8psk, 8intensity, ... or a file (default 256qam; IM/DD 8intensity)",
+        "help": f"a file, or {NAMES} (default 256qam; IM/DD 8intensity)",
     },
+    "--variable": {"metavar": "NAME", "help": "which of a file's several constellations"},
     "--labels": {"metavar": "FILE", "help": "bit labels, in place of the constellation's own"},
     "--probabilities": {"metavar": "FILE", "help": "p; for learn, its start"},
     "--snr": {"metavar": "DB", "help": "AWGN: 18 (default), 5,10 or FROM:TO:STEP, ends included"},
     "--constraint": {"choices": ["average", "peak", "none"], "help": "AWGN (default average)"},
     "--sigma1": {"metavar": "S", "help": "IM/DD: noise before the square; sweeps as for --snr"},
     "--sigma2": {"metavar": "S", "help": "IM/DD: noise after the square"},
-    "--demapper": {"choices": ["matched", "max-log", "gaussian"], "default": "matched"},
+    "--demapper": {"choices": list(DEMAPPERS), "default": "matched"},
     "--metric": {"choices": ["mi", "bmi"], "default": "mi", "help": "(default %(default)s)"},
     "--method": {"choices": ["weighted", "aref", "uniform"], "default": "weighted"},
     "--epochs": {"type": int, "default": 200, "metavar": "E", "help": "(default 200)"},
@@ -48,7 +50,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--plot": {"metavar": "FILE", "help": "draw them as .png, .pdf or .svg; needs matplotlib"},
     "--json": {"action": "store_true", "help": "print one JSON object a line"},
 }
-_LINK = "--constellation --labels --snr --constraint --sigma1 --sigma2 --json"
+_LINK = "--constellation --variable --labels --snr --constraint --sigma1 --sigma2 --json"
 _FILES = "--out --plot"
 
 # What a script does when it is run with no arguments.
@@ -79,7 +81,7 @@ def _parser() -> _Parser:
         return sub
 
     add(
-        _rates.learn,
+        _learn.learn,
         f"{_LINK} --probabilities --demapper --metric --method --epochs --batches --batch-size "
         f"--starts --seed --backend --workers --no-optimum {_FILES}",
     )

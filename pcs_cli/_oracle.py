@@ -6,24 +6,24 @@ from argparse import Namespace
 import numpy as np
 
 import pcs_oracle
-from pcs_cli import _saving
+from pcs_cli import _saving, _writing
 from pcs_cli._console import notice, say, say_json
 
 
 def vectors(args: Namespace) -> None:
     """write test cases with their expected answers"""
-    _saving.check_path("--out", args.out, (".json", ".mat"))
+    _writing.check_path("--out", args.out, (".json", ".mat"))
     settings = {k: v for k, v in vars(args).items() if k not in ("command", "run", "out")}
     document = pcs_oracle.vectors(**settings)
     cases = document["cases"]
     if args.out.lower().endswith(".json"):
-        _saving.write(args.out, json.dumps(document, separators=(",", ":")) + "\n")
-    else:  # a struct array; and doubles throughout, since MATLAB will not mix integers with them
+        _writing.write(args.out, json.dumps(document, separators=(",", ":")) + "\n")
+    else:  # a struct array
         records = np.empty(len(cases), dtype=[(key, object) for key in cases[0]])
         for k, case in enumerate(cases):
             fields = case.values()
             records[k] = tuple(v if isinstance(v, str) else np.array(v, float) for v in fields)
-        _saving.write(args.out, _saving.matlab(document | {"cases": records}))
+        _writing.write(args.out, _saving.matlab(document | {"cases": records}))
     notice(f"{args.out}: {len(cases)} cases, version {document['version']}")
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_cli import _saving
+from pcs_cli import _writing
 from pcs_cli._console import Row, notice
 from pcs_cli._inputs import OperatingPoint
 
@@ -49,7 +49,7 @@ def label(axes: Any, x: str, y: str, **legend: Any) -> None:
 def save(figure: Any, path: str | Path) -> None:
     stream = io.BytesIO()
     figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=100)
-    _saving.write(path, stream.getvalue())
+    _writing.write(path, stream.getvalue())
 
 
 def plot_results(path: str, points: list[OperatingPoint], rows: list[Row], curve: Any) -> None:

@@ -4,9 +4,10 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from pcs_cli import _figures, _plots, _saving
-from pcs_cli._console import Progress, Row, notice, say
+from pcs_cli import _figures, _plots, _saving, _writing
+from pcs_cli._console import Row, notice, say
 from pcs_cli._experiments import EXPERIMENTS, Effort
+from pcs_cli._progress import progress
 
 FORMAT, VERSION = "pcs-ref-reproduce", 1
 
@@ -31,7 +32,7 @@ def reproduce(args: Namespace) -> None:
     folder, effort = Path(args.out), Effort(args.quick, args.seed, args.workers)
     folder.mkdir(parents=True, exist_ok=True)
     journal = folder / "points.json"
-    _saving.check_path("--out", journal, (".json",))
+    _writing.check_path("--out", journal, (".json",))
     finished, drawing = _finished_points(journal), _plots.available()
 
     settings = {"quick": args.quick, "seed": args.seed}
@@ -43,21 +44,21 @@ def reproduce(args: Namespace) -> None:
         for name in names
     }
     left = [(n, place) for n in names for key, place in plan[n].items() if key not in finished]
-    progress = Progress(sum(EXPERIMENTS[name].seconds(place) for name, place in left))
+    progress.plan(sum(EXPERIMENTS[name].seconds(place) for name, place in left))
     if done := sum(key in finished for places in plan.values() for key in places):
         notice(f"Resuming: {done} finished points are in {journal}.")
     for name, places in plan.items():
         experiment = EXPERIMENTS[name]
         for key, place in places.items():
             if key not in finished:
+                progress.stage(name)
                 finished[key] = experiment.compute(effort, **place)
                 document = {"format": FORMAT, "version": VERSION, "points": finished}
-                _saving.write(journal, json.dumps(document))
-                progress.advance(experiment.seconds(place), name)
-        progress.clear()
+                _writing.write(journal, json.dumps(document))
+                progress.advance(experiment.seconds(place))
         rows = [place | finished[key] for key, place in places.items()]
         files = [folder / f"{name}.csv", folder / f"{name}.png"][: 1 + drawing]
-        _saving.write(files[0], _saving.csv([row | {"format_version": VERSION} for row in rows]))
+        _writing.write(files[0], _saving.csv([row | {"format_version": VERSION} for row in rows]))
         if drawing:
             _figures.draw(name, rows, files[1], args.quick)
         say(" ".join(map(str, files)))

@@ -1,14 +1,14 @@
-"""Write files whole or not at all. docs/files.md describes the formats."""
+"""Keep a run's results, in the formats of docs/files.md."""
 
 import io
 import json
-import os
-import signal
-import threading
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import scipy
@@ -16,56 +16,41 @@ import scipy
 import pcs_ref as pr
 from pcs_cli._console import Row, plain
 from pcs_cli._inputs import coordinates
+from pcs_cli._writing import write
 
-FORMAT, VERSION = "pcs-ref-results", 1
+FORMAT = "pcs-ref-results"
+VERSIONS = {".json": 1, ".mat": 1, ".csv": 2}
 MAX_BYTES = 64 * 2**20
 
 
-@contextmanager
-def _temporary(path: Path) -> Iterator[Path]:
-    """A name beside the path, gone afterwards. Ctrl-C waits until then."""
-    pending: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    handler = signal.signal(signal.SIGINT, lambda *_: pending.append(1)) if main else None
-    temporary = path.with_name(f".{os.getpid()}.pcs-ref.tmp")
-    try:
-        yield temporary
-    finally:
-        temporary.unlink(missing_ok=True)
-        if main:
-            signal.signal(signal.SIGINT, handler)
-        if pending:
-            signal.raise_signal(signal.SIGINT)
+class Keeper:
+    """Saves the results to --out. Until they are complete, they go to a file beside it."""
+
+    def __init__(self, args: Namespace, constellation: pr.Constellation) -> None:
+        skipped = ("run", "out", "plot", "json")
+        self.settings = {k: v for k, v in vars(args).items() if k not in skipped and v is not None}
+        self.path = args.out and Path(args.out)
+        self.constellation, self.unfinished = constellation, None
+        self.due = time.monotonic() + 1
+
+    def keep(self, rows: list[Row], *, complete: bool) -> None:
+        start = time.monotonic()
+        if not self.path or not (complete or start > self.due):
+            return
+        content = _results(self.path.suffix.lower(), self.settings, self.constellation, rows)
+        if complete:
+            write(self.path, content)
+            if self.unfinished:
+                self.unfinished.unlink(missing_ok=True)
+        else:
+            self.unfinished = self.unfinished or _free_name(self.path)
+            write(self.unfinished, content)
+            self.due = start + 10 * (time.monotonic() - start)  # saving takes a tenth at most
 
 
-def write(path: str | Path, content: bytes | str) -> None:
-    target = Path(path).resolve()
-    with _temporary(target) as temporary:
-        with open(temporary, "wb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(temporary, target)
-
-
-def check_path(
-    option: str, path: str | Path, suffixes: Sequence[str], inputs: Iterable[Any] = ()
-) -> None:
-    """Refuse now what would fail, or destroy an input, after a long run."""
-    target = Path(path).resolve()
-    if Path(path).suffix.lower() not in suffixes:
-        raise ValueError(f"{option} {path} has no known format; end it in {' or '.join(suffixes)}")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"{option} {path} is a folder or a device; pass the name of a file")
-    if any(name and Path(name).resolve() == target for name in inputs):
-        raise ValueError(f"{option} {path} would overwrite an input; choose another name")
-    if not target.parent.is_dir():
-        raise ValueError(f"{option} {path}: its folder does not exist; create it first")
-    try:
-        with _temporary(target) as temporary:
-            temporary.touch()
-    except OSError as error:
-        raise ValueError(f"{option} {path} cannot be written: {error.strerror}") from error
+def _free_name(path: Path) -> Any:
+    names = (path.with_name(f"{path.stem[:50]}.unfinished{k or ''}{path.suffix}") for k in count())
+    return next(name for name in names if not name.exists())
 
 
 def check_size(path: str, points: int, operating_points: int) -> None:
@@ -78,7 +63,8 @@ def check_size(path: str, points: int, operating_points: int) -> None:
 
 
 def matlab(variables: dict[str, Any]) -> bytes:
-    stream = io.BytesIO()
+    """Numbers should be doubles, since MATLAB will not mix integers with those."""
+    stream, variables = io.BytesIO(), variables | {"version": float(variables["version"])}
     scipy.io.savemat(stream, variables, oned_as="column", long_field_names=True)
     return stream.getvalue()
 
@@ -88,25 +74,36 @@ def csv(rows: Sequence[Row]) -> str:
     return "".join(",".join(map(str, line)) + "\n" for line in lines)
 
 
-def save_results(path: str, settings: Row, c: pr.Constellation, rows: list[Row]) -> None:
-    head = {"format": FORMAT, "version": VERSION, "settings": settings}
-    scalars = [{key: value for key, value in row.items() if key != "p"} for row in rows]
+def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -> bytes | str:
+    head = {"format": FORMAT, "version": VERSIONS[suffix], "settings": settings}
+    c = rows[0].get("constellation", c)
+    rows = [{key: value for key, value in row.items() if key != "constellation"} for row in rows]
     points, labels = coordinates(c.points), np.asarray(c.labels)
-    suffix = Path(path).suffix.lower()
     if suffix == ".json":
-        body = {"points": points, "labels": labels, "results": rows}
-        write(path, json.dumps(plain(head | body)) + "\n")
-    elif suffix == ".mat":
-        columns = {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]}
-        body = {"settings": json.dumps(settings), "points": c.points, "labels": labels.astype("u1")}
-        write(path, matlab(head | columns | body))
-    else:
-        table = [
-            dict(zip("IQ", point, strict=False))
-            | {"label": "".join(map(str, bits)), "probability": p}
-            | more
-            for row, more in zip(rows, scalars, strict=True)
-            for point, bits, p in zip(points.tolist(), labels, row["p"].tolist(), strict=True)
-        ]
-        stamp = f"# {FORMAT} version {VERSION}: {len(c)} points, {len(rows)} operating points\n"
-        write(path, f"{stamp}# {json.dumps(settings)}\n{csv(table)}")
+        return (
+            json.dumps(plain(head | {"points": points, "labels": labels, "results": rows})) + "\n"
+        )
+    columns = {key: [row[key] for row in rows] for key in rows[0]}
+    # What a double cannot hold, such as a large seed, is text.
+    texts = [
+        k for k, (v, *_) in columns.items() if type(v) is str or (type(v) is int and v > 2**53)
+    ]
+    if suffix == ".mat":
+        arrays = {k: np.array(v, dtype=str if k in texts else float) for k, v in columns.items()}
+        body = {
+            "settings": json.dumps(settings),
+            "points": c.points,
+            "labels": labels.astype(float),
+        }
+        return matlab(head | arrays | body)
+    table = [
+        dict(zip("IQ", point, strict=False))
+        | {"label": "".join(map(str, bits)), "probability": p}
+        | {key: value for key, value in row.items() if key not in ("p", *texts)}
+        for row in rows
+        for point, bits, p in zip(points.tolist(), labels, row["p"].tolist(), strict=True)
+    ]
+    stamp = f"{FORMAT} version {head['version']}: {len(c)} points, {len(rows)} operating points"
+    # With no quote or separator left in it, a spreadsheet takes this line for one cell of text.
+    query = "&".join(f"{k}={quote(str(v), errors='surrogateescape')}" for k, v in settings.items())
+    return f"# {stamp}\n# {query}\n{csv(table)}"

@@ -1,14 +1,15 @@
 """A checked constellation, channel, demapper and metric; and the scale with its chain rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation, bit_classes, coordinates, require_constellation
-from pcs_core.laws import Law, law_of
+from pcs_core.laws import LAWS, Law, law_of
 from pcs_core.protocols import Channel, Demapper
 
 CONSTRAINTS = ("average", "peak", "none")
@@ -83,6 +84,18 @@ class Link:
 
     def likelihood_gradients(self, y: FloatArray, x: FloatArray) -> FloatArray:
         return _call(self.demapper, "log_likelihood_gradients", (2, len(y), *x.shape), y, x)
+
+    def on(self, channel: Channel) -> "Link":
+        """With another channel, also inside a demapper that is built on this one."""
+
+        def swapped(model: Any) -> Any:
+            if model is self.channel or (type(model) in LAWS and model == self.channel):
+                return channel
+            if type(model) in LAWS:
+                return replace(model, **{key: swapped(it) for key, it in vars(model).items()})
+            return model
+
+        return replace(self, channel=channel, demapper=swapped(self.demapper))
 
     def scale(self, p: FloatArray) -> float:
         """s, which turns the points c into the sent points x = s c."""

@@ -87,7 +87,9 @@ class MaxwellBoltzmann:
 class Measurement:
     """Rates from measured data, with standard errors. None where the data cannot give one.
 
-    ngmi is the normalised GMI, 1 - (entropy - bmi) / K.
+    ngmi is the normalised GMI, 1 - (entropy - bmi) / K. With fit=True, the last four say what was
+    fitted: y = gain exp(j phase) (x + noise), with the noise's variance summed over I and Q like
+    N0; or the factor on the LLRs.
     """
 
     entropy: float
@@ -97,3 +99,7 @@ class Measurement:
     bmi_standard_error: float | None
     ngmi: float | None
     ngmi_standard_error: float | None
+    gain: float | None = None
+    phase: float | None = None
+    noise_variance: float | None = None
+    llr_scale: float | None = None

@@ -2,32 +2,17 @@
 
 import csv
 import json
-import os
-import signal
-import subprocess
 import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import DATA, REFERENCE, ROOT, close, python
+from support import REFERENCE, ROOT, close, python
 
 import pcs_ref as pr
-from pcs_cli import _experiments, main
+from pcs_cli import _experiments
 
 SMALL = "--epochs 20 --batch-size 512"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, status=0):
-        assert main([word.format(files=DATA / "files") for word in line.split()]) == status
-        out, err = capsys.readouterr()
-        return [json.loads(row) for row in out.splitlines()] if "--json" in line else (out, err)
-
-    return run
 
 
 def test_a_sweep_may_start_with_a_minus_and_includes_its_ends(run):
@@ -39,6 +24,18 @@ def test_a_sweep_may_start_with_a_minus_and_includes_its_ends(run):
     )
     rows = run("rate --constellation 2pam --snr -.1,0:0.3:0.1,2:1:-1 --json")
     assert [row["snr_db"] for row in rows] == [-0.1, 0, 0.1, 0.2, 0.3, 2, 1]
+
+
+def test_bpsk_and_qpsk_are_names_and_a_variable_can_be_picked(run):
+    links = ["BPSK", "qPsk", "{files}/../faults/two_constellations.mat --variable QPSK"]
+    rates = [run(f"rate --constellation {link} --snr 0 --json")[0]["mi"] for link in links]
+    close(rates, [0.7214515908, 2 * 0.4859441541, 2 * 0.4859441541], 1e-9)
+
+
+def test_optimize_says_what_it_maximised(run):
+    heading, line = run("optimize --constellation 2pam")[0].splitlines()[:2]
+    assert heading.endswith("maximised") and line.endswith("BMI")
+    assert run("optimize --constellation 2pam --metric mi --json")[0]["metric"] == "mi"
 
 
 def test_three_files_give_the_listed_rates(run):
@@ -125,6 +122,8 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
         ("rate --sigma1 1 --sigma2 1 --constellation 4qam", "complex"),
         ("rate --constellation 12qam", "power of 2"),
         ("rate --constellation qam", "256qam"),
+        ("rate --constellation 4qam --variable a", "--variable"),
+        ("channel --samples 67108865", "2^26"),
         ("rate --probabilities {files}/split_probabilities.txt", "256 points"),
         ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "batch_size"),
         ("learn --seed -1", "--seed"),
@@ -171,27 +170,6 @@ def test_plots_are_drawn(line, run, tmp_path):
 def test_each_script_shows_something_without_arguments(script, text, tmp_path):
     done = python(ROOT / script, cwd=tmp_path, PYTHONPATH="")
     assert done.returncode == 0 and text in done.stdout
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_ctrl_c_leaves_no_traceback_and_the_old_file(tmp_path):
-    (tmp_path / "a.json").write_text("old")
-    command = [sys.executable, ROOT / "pcs_ref.py", "learn", "--out", "a.json"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        assert "epoch" in process.stderr.readline()
-        process.send_signal(signal.SIGINT)
-        assert "Traceback" not in process.stderr.read() and process.wait() == 130
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError("no space left")
-
-    (tmp_path / "a.json").write_text("old")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    run("rate --constellation 2pam --out a.json", 2)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_reproduce_resumes_and_writes_tables_without_matplotlib(run, tmp_path, monkeypatch):

@@ -169,3 +169,11 @@ def test_pickled_objects_give_the_same_numbers_and_stay_read_only():
     result = pickle.loads(pickle.dumps(pr.weighted_rate(*copies)))
     assert np.array_equal(result.gradient, pr.weighted_rate(*inputs).gradient)
     assert not copies[0].points.flags.writeable and not copies[3].indices.flags.writeable
+
+
+def test_conjugated_and_bfloat16_tensors_are_arrays():
+    torch, jnp = pytest.importorskip("torch"), pytest.importorskip("jax.numpy")
+    assert pr.Constellation(torch.tensor([1j, 2 + 3j]).conj()).points.tolist() == [-1j, 2 - 3j]
+    assert pr.Constellation(torch.tensor([1j, 3j]).conj().imag).points.tolist() == [-1, -3]
+    p = [0.5, 0.25, 0.25]
+    assert pr.entropy(torch.tensor(p).bfloat16()) == pr.entropy(jnp.array(p, jnp.bfloat16)) == 1.5

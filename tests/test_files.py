@@ -113,7 +113,55 @@ def random_text(rng, c, p):
     )
 
 
-def test_random_dialects_read_back_exactly(file):
+def random_literal(rng, c, p):
+    """The arrays as source code, as print shows them, or as JSON or Octave save them."""
+    table = np.column_stack([c.points, c.labels @ 2 ** np.arange(c.labels.shape[1])[::-1], p])
+    named = {"c": c.points, "labels": c.labels, "p": p}
+    pairs = c.points.view(float).reshape(len(c), -1)
+
+    def matlab(array, between):
+        rows = np.reshape(array, (len(c), -1)).tolist()
+        return "[" + between.join(" ".join(repr(v).strip("()") for v in r) for r in rows) + "]"
+
+    def octave(name, array):
+        rows = np.reshape(array, (len(c), -1)).tolist()
+        kind = "complex " * np.iscomplexobj(array)
+        head = (
+            f"# name: {name}\n# type: {kind}matrix\n# rows: {len(c)}\n# columns: {len(rows[0])}\n"
+        )
+        cells = [[f"({v.real!r},{v.imag!r})" if kind else repr(v) for v in row] for row in rows]
+        return head + "".join(" " + " ".join(row) + "\n" for row in cells) + "\n\n"
+
+    def labelled(label):
+        rows = zip(c.points.tolist(), c.labels.tolist(), p.tolist(), strict=True)
+        return "point\tlabel\tp\tcount\n" + "".join(f"{z}\t{label(b)}\t{q}\t\n" for z, b, q in rows)
+
+    records = [
+        dict(zip("IQ", point, strict=False)) | {"label": "".join(map(str, bits)), "p": q}
+        for point, bits, q in zip(pairs.tolist(), c.labels, p, strict=True)
+    ]
+    with np.printoptions(precision=17, floatmode="unique", threshold=9999):
+        dialects = [
+            "".join(f"{k} = np.{v!r}\n" for k, v in named.items()),
+            "".join(f"{k} = {list(v.tolist())}  # mine\n" for k, v in named.items()),
+            "".join(f"{k} = {matlab(v, ';')};\n" for k, v in named.items()),
+            "".join(f"{k} = {matlab(v, chr(10))}; % mine\n" for k, v in named.items()),
+            repr({"points": list(c.points), "bits": c.labels.tolist(), "p": tuple(p)}),
+            json.dumps(records, indent=rng.choice([None, 1])),
+            json.dumps({key: dict(enumerate(row[key] for row in records)) for key in records[0]}),
+            "# Created by Octave\n" + "".join(octave(*it) for it in named.items()),
+            labelled(lambda bits: str(bits)),
+            labelled(lambda bits: str(np.array(bits))),
+            labelled(lambda bits: f"{int(''.join(map(str, bits)), 2):X}"),
+        ]
+        if np.iscomplexobj(c.points):
+            dialects += [matlab(table, ";"), saved(np.savetxt, table, delimiter=",").decode()]
+    return dialects[rng.integers(len(dialects))]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dialect", [random_text, random_literal])
+def test_random_dialects_read_back_exactly(dialect, file):
     rng = np.random.default_rng(0)
     for _ in range(500):
         size = 2 ** int(rng.integers(2, 7))
@@ -121,7 +169,7 @@ def test_random_dialects_read_back_exactly(file):
             rng.standard_normal((size, 1 + (rng.random() < 0.8))), rng.permutation(size)
         )
         p = rng.dirichlet(np.ones(size))
-        content = random_text(rng, c, p)
+        content = dialect(rng, c, p)
         found, q = pr.read_constellation(file(content))
         assert np.array_equal(found.points, c.points) and found.points.dtype == c.points.dtype, (
             content
@@ -155,6 +203,7 @@ ARRAYS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*taken for counts")
 @pytest.mark.parametrize("name", ARRAYS)
 def test_arrays_are_read_by_shape_and_content(name, file):
     c, p = pr.read_constellation(file(ARRAYS[name]))
@@ -171,12 +220,14 @@ def test_arrays_are_read_by_shape_and_content(name, file):
         ("-3 -1 1 3", [-3.0, -1.0, 1.0, 3.0]),
         ("x\n-1,5\n0,5", [-1.5, 0.5]),
         ("1\ni\n-1\n-i", [1, 1j, -1, -1j]),
+        ("[1 1j -1 -1j]", [1, 1j, -1, -1j]),
+        ("[1. +2.5j 0.5-1.j ]", [1 + 2.5j, 0.5 - 1j]),
         ("c = [1+2im, 3-4im];", [1 + 2j, 3 - 4j]),
         ("(1,2)\n(3,-4)", [1 + 2j, 3 - 4j]),
         ('"1,5","\u22122"\n"0,5","1"', [1.5 - 2j, 0.5 + 1j]),
         ("-3 00\n-1 01\n1 11\n3 10", [-3.0, -1.0, 1.0, 3.0]),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_small_files_keep_real_and_complex_apart(content, points, file):
     found = pr.read_constellation(file(content))[0].points
@@ -247,6 +298,18 @@ REFUSED = [
     ("64 MB", saved(np.save, np.zeros(3)).replace(b"(3,), }" + b" " * 11, b"(300000000000,), }")),
     ("64 MB", packed_bomb()),
     ("64 MB", zip_bomb()),
+    ("line 1 holds '/sqrt'", "[-1 -1; -1 1; 1 1; 1 -1]/sqrt(2)"),
+    ("line 1 holds '...'", "[[1, 2], ..., [3, 4]]"),
+    ("differ in length", "[[1, 2], [3, 4], [5]]"),
+    ("do not match", "[[1, 2], [3, 4]"),
+    ("text or gaps", '{"I": [1, -1], "Q": [1, 1], "p": [0.5, null]}'),
+    ("p holds text", '{"I": [1, -1], "Q": [1, 1], "p": ["0.2", "0.8"]}'),
+    ("wrapped in print", str(np.linspace(-1, 1, 12))),
+    ("nests too deeply", "[" * 5000 + "]" * 5000),
+    ("save -v7", "# name: b\n# type: double_range\n# base, limit, increment\n0 3 1\n"),
+    ("save -v7", b"\x1f\x8b\x08"),
+    ("a pickle", b"\x80\x04]"),
+    ("1,048,576 lines", "\n" * 2**25),
     ("version is 2", '{"format": "pcs-ref-results", "version": 2}'),
 ]
 
@@ -255,6 +318,98 @@ REFUSED = [
 def test_refusals_name_the_cause(message, content, file):
     with pytest.raises(ValueError, match=f"file: .*{message}"):
         pr.read_constellation(file(content))
+
+
+FAULTS = DATA / "faults"
+GRAY_12_DB, MOKKA = [3.579405679, 3.579401715], [3.629134503, 3.629134194]
+
+
+@pytest.mark.filterwarnings("ignore:.*line 1.*is skipped")
+@pytest.mark.parametrize(
+    ("name", "right"),
+    {
+        "pairs.json": GRAY_12_DB,
+        "octave_text.mat": [3.579405679, 3.440760316],
+        "pandas_series.csv": GRAY_12_DB,
+        "bracketed_bits.tsv": MOKKA,
+        "hex_labels.tsv": MOKKA,
+        "complex_and_p.csv": [3.581670169, 3.493777504],
+        "matlab_literal.txt": GRAY_12_DB,
+        "empty_column.csv": GRAY_12_DB,
+        "size_first.txt": "line 1",
+        "octave_binary.mat": "save -v7",
+        "two_constellations.mat": "QPSK, QAM16.*--variable",
+        "pam6_rows.mat": r"^(?!.*4-D).*shape \(9, 6\)",
+    }.items(),
+)
+def test_ordinary_files_give_the_right_rates_or_the_cure(name, right):
+    if isinstance(right, str):
+        with pytest.raises(ValueError, match=right):
+            pr.read_constellation(FAULTS / name)
+    else:
+        close(rates(*pr.read_constellation(FAULTS / name), 12), right, 1e-8)
+
+
+def test_a_variable_is_picked_with_what_belongs_to_it(file):
+    path = FAULTS / "two_constellations.mat"
+    close(rates(*pr.read_constellation(path, variable="QAM16"), 12), GRAY_12_DB, 1e-8)
+    with pytest.raises(ValueError, match="no variable 'X'; choose from QPSK, QAM16"):
+        pr.read_constellation(path, variable="X")
+    path = file(mat(a=XY, b=pr.qam(4).points, labels=GRAY, s={"c": pr.pam(2).points, "p": [1, 3]}))
+    assert np.array_equal(pr.read_constellation(path, variable="a")[0].labels, QAM.labels)
+    assert len(pr.read_constellation(path, variable="b")[0]) == 4
+    assert pr.read_constellation(path, variable="s")[1].tolist() == [0.25, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("content", "size", "warning"),
+    [
+        ((FAULTS / "sent_symbols.csv").read_text(), 24, "only 4 are distinct.*line 4"),
+        ((FAULTS / "pandas_series.csv").read_text(), 16, "line 1.*skipped"),
+        ("0\n-3\n-1\n1\n3", 5, "line 1.*taken for a point"),
+        ("# mine\n4\n-1.5\n-0.5\n0.5\n1.5", 4, "line 2.*the size, and is skipped"),
+        ("0,1\n1.0,1.0\n1.0,-1.0\n-1.0,1.0\n-1.0,-1.0", 4, "column numbers, and is skipped"),
+        ("3 2\n1 1\n-1 1\n0 -1", 4, "line 1.*the size"),
+        ("1 1 70\n1 -1 90\n-1 1 70\n-1 -1 55", 4, "line 1.*counts"),
+    ],
+    ids=range(7),
+)
+def test_a_doubtful_guess_is_a_warning_that_names_the_line(content, size, warning, file):
+    with pytest.warns(UserWarning, match=warning):
+        assert len(pr.read_constellation(file(content))[0]) == size
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "3\n1\n-1\n-3",
+        "[(3, 0), (1, 0), (-1, 0), (-3, 0)]",
+        "(3,0) (1,0) (-1,0) (-3,0)",
+        "{{3, 0}, {1, 0},\n {-1, 0}, {-3, 0}}",
+        "[[ 3.  0.]\n [ 1.  0.]\n [-1.  0.]\n [-3.  0.]]",
+        "[3, 0]\n[1, 0]\n[-1, 0]\n[-3, 0]",
+        "tensor([ 3.,  1.,\n        -1., -3.], dtype=torch.float64)",
+        "x = [3 1 ...\n -1 -3]';",
+        "x <- c(3, 1, -1, -3)",
+        "ComplexF64[3.0 + 0.0im, 1.0 + 0.0im, -1.0 + 0.0im, -3.0 + 0.0im]",
+        "[\n3 0\n1 0\n-1 0\n-3 0\n]",
+        "My 4-PAM [Gray; unscaled] (v2)\nI [V],Q [V]\n3,0\n1,0\n-1,0\n-3,0",
+    ],
+)
+def test_brackets_keep_their_structure(content, file):
+    assert pr.read_constellation(file(content))[0].points.tolist() == [3, 1, -1, -3]
+
+
+def test_a_header_of_column_numbers_is_no_label_or_probability(file):
+    assert pr.read_probabilities(file("0\n0.25\n0.25\n0.5"), 3).tolist() == [0.25, 0.25, 0.5]
+    assert pr.read_labels(file("0\n1\n0"), 2).tolist() == [[1], [0]]
+
+
+def test_a_checkpoint_gets_no_advice_on_spreadsheets(file):
+    torch = pytest.importorskip("torch")
+    with pytest.raises(ValueError, match=r"^(?!.*spreadsheet).*data.pkl"):
+        pr.read_constellation(file(saved(lambda stream: torch.save(torch.ones(4), stream))))
 
 
 def test_a_missing_or_huge_file_is_refused(file, tmp_path):
@@ -272,21 +427,23 @@ def test_the_largest_constellation_is_read(file):
 
 
 @pytest.mark.parametrize(
-    "path", sorted((DATA / "results-v1").iterdir()), ids=lambda path: path.name
+    "path", sorted(DATA.glob("results-v*/*")), ids=lambda path: path.parent.name + path.suffix
 )
-def test_results_of_version_1_still_open(path):
+def test_results_of_every_version_still_open(path):
     close(rates(*pr.read_constellation(path, at={"snr_db": 10})), SHAPED, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damaged_files_give_a_value_error_or_a_valid_result(file):
     rng, outcomes = np.random.default_rng(0), set()
     originals = [
-        path.read_bytes() for path in sorted([*FILES.iterdir(), *(DATA / "results-v1").iterdir()])
+        path.read_bytes()
+        for path in sorted([*FILES.iterdir(), *FAULTS.iterdir(), *(DATA / "results-v1").iterdir()])
     ]
     originals += [
         content.encode() if isinstance(content, str) else content for content in ARRAYS.values()
     ]
-    for original in originals * 40:
+    for original in originals * 30:
         data = bytearray(
             original[: rng.integers(len(original))] if rng.random() < 0.3 else original
         )

@@ -134,3 +134,9 @@ def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, m
         answers = [{k: c[k] for k in ("name", "value", "gradient")} for c in document.pop("cases")]
         (tmp_path / "a.json").write_text(json.dumps(document | {"answers": answers}))
         assert pcs_oracle.check_answers(tmp_path / "a.json").passed, settings
+
+
+@pytest.mark.parametrize("name", ["octave_text.mat", "octave_binary.mat"])
+def test_octave_s_own_formats_are_told_the_cure(name):
+    with pytest.raises(ValueError, match="save -v7"):
+        pcs_oracle.check_answers(ROOT / "tests/data/faults" / name)

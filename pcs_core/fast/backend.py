@@ -1,6 +1,7 @@
 """Sum a batch in fixed chunks, with the kernel that fits the link or with the NumPy twin."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -52,13 +53,13 @@ class Backend:
         """`count` arrays of noise. A second worker draws the next few while these are in use."""
         source = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
         drawer: Any = (self.compiled and load_kernels()) or np.random.Generator
-        normal = drawer.standard_normal
+        helpers = min(self.workers - 1, 1)
         ready: Iterable[FloatArray] = ()
         for part in blocks(count, shape[0] * shape[1], 2**19):
             size = (len(range(count)[part]), *shape)
-            ahead = threads.pool().submit(normal, source, size) if self.workers > 1 else None
+            ahead = threads.start(partial(drawer.standard_normal, source, size), helpers)
             yield from ready
-            ready = ahead.result() if ahead else normal(source, size)
+            ready = ahead.result()
         yield from ready
 
 

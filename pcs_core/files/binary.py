@@ -11,11 +11,19 @@ from numpy.lib import format as npy
 from pcs_core.files.matlab import TOO_LARGE, Variables, read_matlab
 from pcs_core.validation import MAX_FILE_BYTES
 
+_PLAIN = "save the numbers as CSV, or with numpy.save"
+
 
 def read_binary(data: bytes) -> tuple[str, Variables] | None:
     """The format and the variables, or None if the data is none of these formats."""
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")) or data[512:516] == b"\x89HDF":
-        raise ValueError("it is in MATLAB's v7.3 (HDF5) format; save it with save(..., '-v7')")
+        raise ValueError("it is HDF5, as MATLAB's v7.3 is; in MATLAB or Octave, use save -v7")
+    if data.startswith(b"Octave-1-"):
+        raise ValueError("it is in Octave's binary format; use save -v7")
+    if data.startswith(b"\x1f\x8b"):
+        raise ValueError("it is packed with gzip; unpack it, or in Octave use save -v7")
+    if data[:1] == b"\x80" and data[1:2] in (b"\2", b"\3", b"\4", b"\5"):
+        raise ValueError(f"it is a pickle, which is never loaded; {_PLAIN}")
     if data.startswith(b"MATLAB 5") or (data[126:128] in (b"IM", b"MI") and 0 in data[124:126]):
         kind, read = ".mat", read_matlab
     elif data[1:4] == bytes(3) and data[6:8] == data[10:12] == bytes(2) and data[13:16] == bytes(3):
@@ -60,8 +68,8 @@ def _read_npz(data: bytes) -> Variables:
     variables: Variables = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         entries = archive.infolist()
-        if not all(entry.filename.endswith(".npy") for entry in entries):
-            raise ValueError("it is another kind of archive; export a spreadsheet as CSV")
+        for other in (entry.filename for entry in entries if not entry.filename.endswith(".npy")):
+            raise ValueError(f"it is an archive of other things, such as {other!r:.60}; {_PLAIN}")
         if sum(entry.file_size for entry in entries) > MAX_FILE_BYTES:
             raise ValueError(TOO_LARGE)
         for entry in entries:

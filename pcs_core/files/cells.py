@@ -21,7 +21,11 @@ _TYPOGRAPHY = {
 _HASH = r"#(?!N/?[AVD]\b|[A-Z/0]{3,9}[!?]|#{2,}[,;\t])"  # but not a spreadsheet's #N/A or #DIV/0!
 _COMMENT = re.compile(rf'[ \t"]*(?<!#)(?:{_HASH}#*|%+|//|!)')
 _TRAILING_COMMENT = re.compile(rf"\s(?:{_HASH}|//|%\s?[^\W\d]).*")
-_ASSIGNMENT = re.compile(r"^\s*(?:\w+\s*=\s*)?(?:(?:np\.)?array\()?(?=\[)")
+# A label such as [0 1 1]. Alone on its line it is a row, and first on its line [0 1] is a point.
+BIT_GROUP = re.compile(
+    r"(?!^\[\W*[01]\W+[01]\W*\]|^\[[^]]*\]\W*$)\[ *[01](?:[ ,.]{1,3}[01]){1,31}\.? *\]"
+)
+MAX_LINES = 2**20
 _IMAGINARY = r"[\d.,]{0,400}(?:[eE][+-]?\d{1,4})?\*?(?:im|[ijIJ])\b"
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) {{0,20}}([+-]) {{1,20}}(?={_IMAGINARY})")
 _HALF_SPACED_COMPLEX = re.compile(rf"^(\s*[+-]?[\d.]+(?:[eE][+-]?\d+)?) +([+-]{_IMAGINARY}\s*)$")
@@ -29,17 +33,19 @@ _HALF_SPACED_COMPLEX = re.compile(rf"^(\s*[+-]?[\d.]+(?:[eE][+-]?\d+)?) +([+-]{_
 
 def decode(data: bytes) -> str:
     """Numbers are ASCII in every legacy code page, so a wrong guess can only spoil a title."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 3:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"it is broken {encoding.upper()} text; save it again") from None
+        if marked:
+            raise ValueError(f"it is broken {marked.upper()} text; save it again") from None
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError("it is not text, .mat, .npy or .npz; save it as one of those")
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise ValueError(f"it has more than {MAX_LINES:,} lines, which is the limit")
     return text.translate(_TYPOGRAPHY)
 
 
@@ -54,14 +60,19 @@ def split_lines(text: str, limit: float) -> tuple[Lines, Lines]:
         if mark := _COMMENT.match(line):
             if len(lines) < 10 and len(comments) < 1000:
                 comments.append((n, line[mark.end() :]))
-        elif line.strip(" \t;,|\"'`[]{}") and not re.fullmatch(r"[-=_+|: ]{3,}", line):
-            lines.append((n, _ASSIGNMENT.sub("", _TRAILING_COMMENT.sub("", line))))
+        elif line.strip(" \t;,|\"'`") and not re.fullmatch(r"[-=_+|: ]{3,}", line):
+            lines.append((n, _TRAILING_COMMENT.sub("", line)))
     return lines, comments
+
+
+def join_complex(line: str) -> str:
+    return _SPACED_COMPLEX.sub(r"\1", line)
 
 
 def split_cells(line: str, separator: str) -> list[str]:
     """Without quotes, brackets, the spaces inside a complex number, and empty cells at the end."""
-    line = _HALF_SPACED_COMPLEX.sub(r"\1\2", _SPACED_COMPLEX.sub(r"\1", line.rstrip("; ")))
+    line = BIT_GROUP.sub(lambda bits: re.sub(r"\D", "", bits[0]), line.strip(" "))
+    line = _HALF_SPACED_COMPLEX.sub(r"\1\2", join_complex(line.rstrip("; ")))
     if separator == " ":
         cells = re.sub(r"[\[\]{}]", " ", re.sub(r"(?<=\d) %", "%", line)).split()
     else:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,13 @@ class Column:
         if self.complex or self.values.ndim > 1 or self.values.min() < 0:
             return False
         return any(abs(self.values.sum() / total - 1) <= 0.02 for total in (1, 100))
+
+
+def real_where_meant(columns: list[Column]) -> list[Column]:
+    """One complex column makes a whole matrix complex. The others have no imaginary part."""
+    planes = [column for column in columns if column.complex]
+    planes = [column for column in planes if column.values.imag.any()] or planes[:1]
+    return [it if it in planes else replace(it, values=it.values.real) for it in columns]
 
 
 def as_labels(column: Column) -> tuple[IntArray, str]:

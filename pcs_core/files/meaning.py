@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,30 @@ from numpy.typing import NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.files.columns import Column, as_labels, as_probabilities
+from pcs_core.files.columns import Column, as_labels, as_probabilities, real_where_meant
 
 _CURE = "name the columns I, Q (or x alone, if real), label and probability"
-_FOUR_D = "it looks like a 4-D constellation; only real and complex points are supported"
 
 
 @dataclass(frozen=True)
 class Meaning:
-    """What a file holds, and in `notes` how it was understood."""
+    """What a file holds, and in `notes` how it was understood. `doubts` become warnings."""
 
     points: NDArray[Any]
     labels: IntArray | None
     p: FloatArray | None
     notes: list[str]
+    doubts: list[str] = field(default_factory=list)
+
+
+def _too_many(columns: list[Column]) -> ValueError:
+    count, size = sum(1 + column.complex for column in columns), len(columns[0].values)
+    four = count == 4 and (size >= 8 or columns[0].headed)
+    return ValueError(
+        f"{columns[0].name} to {columns[-1].name} would give each point {count} coordinates; "
+        + ("a 4-D constellation is not supported, so " if four else "")
+        + "save one constellation, of real or complex points"
+    )
 
 
 def names(columns: list[Column]) -> str:
@@ -63,7 +73,7 @@ def _by_role(columns: list[Column]) -> dict[str | None, list[Column]]:
         roles[role].append(column)
     planes, axes = sum(c.complex for c in roles["point"]), roles["i"] + roles["q"]
     if planes > 1 or (len(roles["4d"]) > 1 and len(roles["4d"] + axes) > 3):
-        raise ValueError(_FOUR_D)
+        raise _too_many(roles["point"] if planes > 1 else axes + roles["4d"])
     if roles["polar"]:
         raise ValueError(f"{names(roles['polar'])} is a polar coordinate; save I and Q instead")
     if planes or axes:  # then a column "point" of 0, 1, ... only numbers them
@@ -81,7 +91,7 @@ def interpret(columns: list[Column]) -> Meaning:
     size = len(columns[0].values)
     if size > check.MAX_POINTS:
         raise ValueError(f"it holds {size:,} points; the limit is {check.MAX_POINTS:,}")
-    roles = _by_role(columns)
+    roles, doubts = _by_role(real_where_meant(columns)), []
     coordinates, p = roles["point"] + roles["i"] + roles["q"], roles["p"]
     labels = roles["label"] or [column for column in roles["index"] if not column.in_order]
     unknown = roles[None] + roles["4d"]
@@ -100,15 +110,18 @@ def interpret(columns: list[Column]) -> Meaning:
     spare = len(unknown) == 1 and unknown[0].counts and not unknown[0].headed
     if spare and not p and not all(column.counts for column in coordinates):
         p, unknown = unknown, []
+        doubts = [f"{p[0].name}, from {p[0].where(0)} on, is taken for counts of p; {_CURE}"]
     if unknown or len(p) > 1:
         raise ValueError(f"it is ambiguous what {names(unknown or p)} holds; {_CURE}")
-    return _assemble(coordinates, labels + guessed, p, roles["index"])
+    meaning = _assemble(coordinates, labels + guessed, p, roles["index"])
+    meaning.doubts.extend(doubts)
+    return meaning
 
 
 def _guess_coordinates(columns: list[Column]) -> list[Column]:
     """The first two; but of three, those two that cannot be counts."""
     if len(columns) >= 4 and not any(column.counts for column in columns[2:4]):
-        raise ValueError(_FOUR_D)
+        raise _too_many(columns)
     signed = [column for column in columns if not column.counts]
     return signed if len(columns) == 3 and len(signed) == 2 else columns[:2]
 
@@ -141,7 +154,7 @@ def _assemble(
     coordinates: list[Column], labels: list[Column], p: list[Column], indices: list[Column]
 ) -> Meaning:
     if len(coordinates) == 4:
-        raise ValueError(_FOUR_D)
+        raise _too_many(coordinates)
     roles = [column.role for column in coordinates]
     if len(coordinates) == 1 and roles != ["q"]:
         points = coordinates[0].values
@@ -161,4 +174,13 @@ def _assemble(
         notes.append(note)
     if unused := [column for column in indices if column not in labels]:
         notes.append(f"{names(unused)} not used")
-    return Meaning(points, bits, distribution, notes)
+    return Meaning(points, bits, distribution, notes, _repeats(points, coordinates[0]))
+
+
+def _repeats(points: NDArray[Any], column: Column) -> list[str]:
+    first = np.unique(points, return_index=True)[1]
+    return [
+        f"of its {len(points)} points only {len(first)} are distinct, and {column.where(m)} is the "
+        "first repeat; if these are sent symbols, keep each once"
+        for m in np.setdiff1d(np.arange(len(points)), first)[:1]
+    ]

@@ -1,10 +1,12 @@
 """The public readers. Each logs one line that says how it understood the file."""
 
-import json
 import logging
 import os
+import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,13 +16,13 @@ from numpy.typing import ArrayLike
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation
-from pcs_core.files import saved, variables
+from pcs_core.files import literal, saved, variables
 from pcs_core.files.binary import read_binary
-from pcs_core.files.cells import decode
-from pcs_core.files.columns import Column, as_probabilities
+from pcs_core.files.cells import decode, split_lines
+from pcs_core.files.columns import Column, as_probabilities, real_where_meant
 from pcs_core.files.matlab import Variables
 from pcs_core.files.meaning import Meaning, agreeing_labels, bit_matrix, interpret, names
-from pcs_core.files.table import Table
+from pcs_core.files.table import Table, without_false_row
 from pcs_core.files.text import read_table
 
 Path = str | os.PathLike[str]
@@ -33,7 +35,7 @@ class _File(NamedTuple):
 
 
 @contextmanager
-def _opened(path: Path, one_column: bool = False) -> Iterator[_File]:
+def _opened(path: Path, size: int | None = None, *, one_column: bool = False) -> Iterator[_File]:
     """Parse a file by its content, not its extension; and put its name before every error."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path is {path!r:.40}; pass the name of a file")
@@ -42,90 +44,104 @@ def _opened(path: Path, one_column: bool = False) -> Iterator[_File]:
             raise ValueError("it is larger than 64 MB, which is the limit")
         with open(path, "rb") as stream:
             data = stream.read(os.path.getsize(path) or check.MAX_FILE_BYTES)  # a pipe has no size
-        yield _parse(data, one_column)
+        kind, content = _parse(data, one_column=one_column)
+        if isinstance(content, Table):
+            content = without_false_row(content, size)
+        yield _File(kind, variables.arrays_in(content) if isinstance(content, dict) else content)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}; check the path") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    except RecursionError:
+        raise ValueError(f"{path}: it nests too deeply; save plain arrays") from None
 
 
-def _parse(data: bytes, one_column: bool) -> _File:
+def _parse(data: bytes, *, one_column: bool) -> _File:
     if binary := read_binary(data):
         kind, found = binary
-        if saved.FORMAT in found.get("format", np.array([])).ravel()[:1].tolist():
-            return _File(kind, saved.from_matlab(found))
-        return _File(kind, _arrays(found))
+        ours = saved.FORMAT in found.get("format", np.array([])).ravel()[:1].tolist()
+        return _File(kind, saved.from_matlab(found) if ours else found)
     text = decode(data)
-    if text.lstrip().startswith("{") and '"' in text[:200]:
-        try:
-            document = json.loads(text)
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(f"it is broken JSON: {error}") from error
-        if document.get("format") == saved.FORMAT:
-            return _File("JSON", saved.from_json(document))
-        lists = {key: np.array(value) for key, value in document.items() if type(value) is list}
-        return _File("JSON", _arrays(lists))
+    if (document := literal.parse_json(text)) is not None:
+        ours = isinstance(document, dict) and document.get("format") == saved.FORMAT
+        return _File("JSON", saved.from_json(document) if ours else literal.variables_in(document))
     if results := saved.from_csv(text):
         return _File("CSV", results)
-    table = read_table(text, one_column=one_column)
+    if re.search(r"(?m)^# name: .*\s+# type: ", text[:1000]):
+        return _File("Octave's text", literal.read_octave(text))
+    lines, comments = split_lines(text, check.MAX_POINTS)
+    if literal.is_literal(lines):
+        return _File("arrays in brackets", literal.read_literal(lines))
+    table = read_table(lines, comments, one_column=one_column)
     return _File("text " + ", ".join(table.remarks), table)
 
 
-def _arrays(found: Variables) -> Variables:
-    if arrays := variables.arrays_in(found):
-        return arrays
-    raise ValueError("it holds no vector or matrix of numbers")
-
-
-def _either_way(shape: tuple[int, ...], columns: Callable[[bool], list[Column]]) -> Meaning:
+def _either_way(shape: tuple[int, ...], columns: Callable[..., list[Column]]) -> Meaning:
     """A bare matrix has its points along its longer side, unless it makes sense both ways."""
-    if len(shape) == 1 or shape[0] > shape[1] or shape == (1, 1):
-        return interpret(columns(False))
+    if len(shape) == 1:
+        return interpret(columns(transposed=False))
     meanings, errors = [], []
-    likelier, may_turn = shape[0] < shape[1], shape[0] > 1 and shape[1] <= 8
+    likelier, may_turn = shape[0] < shape[1], 1 < shape[0] <= shape[1] <= 8
     for transposed in (likelier, not likelier) if may_turn else (likelier,):
         try:
-            meanings.append(interpret(columns(transposed)))
+            meanings.append(interpret(columns(transposed=transposed)))
         except ValueError as error:
             errors.append(error)
     if not meanings:
-        raise errors[0]
-    if len(meanings) == 2 and shape[0] < shape[1]:
-        raise ValueError("it is ambiguous whether the points are in rows or columns; add a header")
+        raise ValueError(f"in its matrix of shape {shape}, {errors[0]}")
+    if len(meanings) == 2 and likelier:
+        raise ValueError(
+            f"in its matrix of shape {shape}, it is ambiguous whether the points are in rows or "
+            "columns; add a header"
+        )
     return meanings[0]
 
 
-def _meaning(content: Table | Variables | saved.Saved, at: saved.At) -> Meaning:
+def _meaning(content: Table | Variables | saved.Saved, at: saved.At, variable: Any) -> Meaning:
+    if variable is not None and not isinstance(content, dict):
+        raise ValueError(f"it has no variables, so {variable!r} cannot be picked; leave that out")
     if isinstance(content, saved.Saved):
         return content.select(at)
     if isinstance(content, Table):
-        if content.names:
-            return interpret(content.columns())
-        shape = len(content.rows), len(content.rows[0])
-        return _either_way(shape, lambda turn: content.transposed() if turn else content.columns())
-    if len(content) == 1:
-        ((name, array),) = content.items()
-        turned = partial(variables.matrix_columns, name, array)
-        return _either_way(array.shape, lambda turn: turned(transposed=turn))
-    columns = variables.constellation_columns(content)
-    meaning = interpret(columns)
-    size = len(meaning.points)
-    if others := [name for name, array in content.items() if size not in array.shape]:
-        meaning.notes.append(f"{', '.join(others)} not used")
-    return meaning
+        shape = (len(content.rows),) if content.names else np.shape(content.rows)
+        meaning = _either_way(shape, content.columns)
+        meaning.doubts.extend(content.doubts)
+    else:
+        arrays = content if variable is None else variables.picked(content, variable)
+        (name, array), *more = arrays.items()
+        if more:
+            meaning = interpret(variables.constellation_columns(arrays, variable))
+        else:
+            meaning = _either_way(array.shape, partial(variables.matrix_columns, name, array))
+        size = len(meaning.points)
+        if others := [it for it in content if it not in arrays or size not in content[it].shape]:
+            meaning.notes.append(f"{', '.join(others)} not used")
+    return replace(meaning, p=None if meaning.p is None else _at_each(meaning.p, at))
+
+
+def _at_each(p: FloatArray, at: saved.At) -> FloatArray:
+    return np.broadcast_to(p, (len(at), len(p))) if isinstance(at, list) else p
 
 
 def read_constellation(
-    path: Path, labels: Path | ArrayLike | None = None, *, at: saved.At = None
+    path: Path,
+    labels: Path | ArrayLike | None = None,
+    *,
+    at: saved.At = None,
+    variable: str | None = None,
 ) -> tuple[Constellation, FloatArray | None]:
     """The constellation in a text, .mat, .npy, .npz or results file, and its p if it has one.
 
     labels: a file or an array, in place of the file's own. With neither, the row numbers serve.
-    at: which p to take from a saved sweep: its position from 0, or e.g. {"snr_db": 10}.
+    at: which p to take from a saved sweep: its position from 0, or e.g. {"snr_db": 10}. With a
+        list of those, p has a row for each.
+    variable: the name of the points, or of their struct, in a file with several constellations.
     """
     with _opened(path) as file:
-        meaning = _meaning(file.content, at)
+        meaning = _meaning(file.content, at, variable)
         size = len(Constellation(meaning.points))
+    for doubt in meaning.doubts:
+        warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=2)
     notes = list(meaning.notes)
     bits: Any = labels
     if isinstance(labels, str | os.PathLike):
@@ -142,21 +158,18 @@ def read_constellation(
 
 def _columns_of_length(content: Table | Variables, size: int) -> list[Column]:
     if isinstance(content, Table):
-        if len(content.rows) == size:
-            return content.columns()
-        if len(content.rows[0]) == size and not content.names:
-            return content.transposed()
+        if len(content.rows) == size or (len(content.rows[0]) == size and not content.names):
+            return real_where_meant(content.columns(transposed=len(content.rows) != size))
         found = f"{len(content.rows)} rows of {len(content.rows[0])}"
     else:
-        fitting = {name: array for name, array in content.items() if size in array.shape}
-        if fitting:
-            return [c for it in fitting.items() for c in variables.variable_columns(*it)]
+        if fitting := [(name, array) for name, array in content.items() if size in array.shape]:
+            return real_where_meant([c for it in fitting for c in variables.variable_columns(*it)])
         found = ", ".join(f"{name} of shape {array.shape}" for name, array in content.items())
     raise ValueError(f"it holds {found}, but there are {size} points")
 
 
 def _read_labels(path: Path, size: int) -> tuple[IntArray, str]:
-    with _opened(path) as file:
+    with _opened(path, size) as file:
         if isinstance(file.content, saved.Saved):
             bits, note = file.content.constellation.labels, "labels of the results"
         else:
@@ -184,10 +197,12 @@ def read_labels(path: Path, size: int) -> IntArray:
 def read_probabilities(path: Path, size: int, *, at: saved.At = None) -> FloatArray:
     """p of `size` points, from fractions, percentages or counts. For at, see read_constellation."""
     size = check.count("size", size)
-    with _opened(path, one_column=size > 2) as file:
+    with _opened(path, size, one_column=size > 2) as file:
         if isinstance(file.content, saved.Saved):
             meaning = file.content.select(at)
-            p, note = check.distribution(meaning.p, size), meaning.notes[0]
+            p, note = np.asarray(meaning.p), meaning.notes[0]
+            if len(meaning.points) != size:
+                raise ValueError(f"it holds {note}, but there are {size} points")
         else:
             columns = _columns_of_length(file.content, size)
             found = [c for c in columns if c.role == "p"]
@@ -196,5 +211,6 @@ def read_probabilities(path: Path, size: int, *, at: saved.At = None) -> FloatAr
             if len(found) != 1:
                 raise ValueError(f"it is ambiguous which of {names(found or columns)} holds p")
             p, note = as_probabilities(found[0])
+            p = _at_each(p, at)
     _notice("%s: %s; %s", path, file.kind, note)
     return p

@@ -1,8 +1,10 @@
 """Read the results that `pcs-ref --out` writes, as JSON, CSV or .mat."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,17 @@ from numpy.typing import NDArray
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray
 from pcs_core.constellation import Constellation
+from pcs_core.files.cells import split_lines
 from pcs_core.files.columns import as_labels
 from pcs_core.files.matlab import Variables
 from pcs_core.files.meaning import Meaning
 from pcs_core.files.text import read_table
 
-FORMAT, VERSION = "pcs-ref-results", 1
+FORMAT = "pcs-ref-results"
 _PLACE = ("snr_db", "sigma1", "sigma2")
 
-At = int | Mapping[str, float] | None
+Place = int | Mapping[str, float] | None
+At = Place | list[Any]
 
 
 @dataclass(frozen=True)
@@ -31,29 +35,47 @@ class Saved:
     places: dict[str, NDArray[Any]]
 
     def select(self, at: At) -> Meaning:
-        rows = np.arange(len(self.p))
-        if isinstance(at, Mapping):
-            for key, value in at.items():
-                known = self.places.get(key, np.full(len(self.p), np.nan))
-                rows = rows[np.isclose(known[rows], value, rtol=1e-12, atol=1e-12)]
-        elif at is not None:
-            rows = rows[[check.count("at", at, 0, len(rows) - 1)]]
-        chosen = self.p[rows] if len(rows) else self.p
-        if (chosen != chosen[0]).any():
+        """With a list of places, p has a row for each."""
+        c = self.constellation
+        p = np.array([self._p_at(it) for it in at]) if isinstance(at, list) else self._p_at(at)
+        return Meaning(c.points, c.labels, p, [f"saved results for {len(c)} points"])
+
+    @cached_property
+    def _index(self) -> dict[frozenset[tuple[str, float]], list[int]]:
+        index = defaultdict(list)
+        for row, place in enumerate(zip(*self.places.values(), strict=True)):
+            index[frozenset(zip(self.places, place, strict=True))].append(row)
+        return dict(index)
+
+    @cached_property
+    def _constant(self) -> bool:
+        return bool((self.p == self.p[0]).all())
+
+    def _p_at(self, at: Place) -> FloatArray:
+        rows: Any = None
+        if not isinstance(at, Mapping):
+            rows = None if at is None else [check.count("at", at, 0, len(self.p) - 1)]
+        elif not self._constant:
+            wanted = {key: check.real(f"at[{key!r}]", value) for key, value in at.items()}
+            if not (rows := self._index.get(frozenset(wanted.items()))):  # in part, or rounded
+                near = [
+                    np.isclose(self.places.get(key, np.nan), value, rtol=1e-12, atol=1e-12)
+                    for key, value in wanted.items()
+                ]
+                rows = np.flatnonzero(reduce(np.logical_and, near, np.ones(len(self.p)))).tolist()
+        if not self._constant and (not rows or (self.p[rows] != self.p[rows[0]]).any()):
             held = "; ".join(f"{k} {v.min():g} to {v.max():g}" for k, v in self.places.items())
             raise ValueError(
                 f"it holds a sweep of {len(self.p)} distributions ({held}), so p is ambiguous; "
                 "ask for one of its operating points, in Python with at={'snr_db': ...}"
             )
-        c = self.constellation
-        p = check.distribution(chosen[0], len(c))
-        return Meaning(c.points, c.labels, p, [f"results of version {VERSION} for {len(c)} points"])
+        return check.distribution(self.p[rows[0] if rows else 0], len(self.constellation))
 
 
-def _check_version(version: Any) -> None:
-    if version != VERSION:
+def _check_version(version: Any, newest: int = 1) -> None:
+    if version not in range(1, newest + 1):
         raise ValueError(
-            f"its format version is {version!r}; this release reads {VERSION}, so upgrade"
+            f"its format version is {version!r}; this release reads up to {newest}, so upgrade"
         )
 
 
@@ -92,8 +114,8 @@ def from_csv(text: str) -> Saved | None:
     if not stamp:
         return None
     version, size, count = map(int, stamp.groups())
-    _check_version(version)
-    table = read_table(text, limit=np.inf)
+    _check_version(version, 2)  # the two differ only in their line of settings
+    table = read_table(*split_lines(text, np.inf))
     columns = dict(zip([name.lower() for name in table.names or ()], table.columns(), strict=False))
     if len(table.rows) != size * count or not size or not {"i", "probability"} <= columns.keys():
         raise ValueError(

@@ -1,7 +1,8 @@
 """Find the table in lines of text, given the separator: its title, its header and its numbers."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pcs_core.files.cells import Lines, count_numbers, is_data, number, split_ce
 from pcs_core.files.columns import Column, role_of
 
 _TITLE_WORDS = re.compile(r"qam|pam|psk|ask|constellation|points|symbols|db\b", re.IGNORECASE)
+_WHOLE, _HEX = re.compile(r"[+-]?\d+"), re.compile(r"[\da-fA-F]{1,8}")
 
 Rows = list[list[str]]
 
@@ -21,17 +23,15 @@ class Table:
     lines: list[int]
     names: list[str] | None
     remarks: list[str]
+    doubts: list[str] = field(default_factory=list)
 
-    def columns(self) -> list[Column]:
-        names = self.names or [""] * len(self.rows[0])
+    def columns(self, *, transposed: bool = False) -> list[Column]:
+        if transposed:
+            rows = zip(self.lines, self.rows, strict=True)
+            return [_column(f"line {n}", "", row, []) for n, row in rows]
         return [
             _column(f"column {name or k + 1}", name, [row[k] for row in self.rows], self.lines)
-            for k, name in enumerate(names)
-        ]
-
-    def transposed(self) -> list[Column]:
-        return [
-            _column(f"line {n}", "", row, []) for n, row in zip(self.lines, self.rows, strict=True)
+            for k, name in enumerate(self.names or [""] * len(self.rows[0]))
         ]
 
 
@@ -49,9 +49,12 @@ def find_table(lines: Lines, comments: Lines, separator: str) -> Table:
     places, rows = [n for n, _ in numbered], [cells for _, cells in numbered]
     if table := _with_named_rows(rows):
         return table
+    if not rows:
+        raise ValueError("it holds no numbers")
+    _mark_hexadecimal(rows)
     remarks = _blank_remarks(rows)
     start = next((k for k, row in enumerate(rows) if any(row) and is_data(row)), len(rows))
-    if start < len(rows) and _is_numeric_header(rows[start], rows[start + 1 :]):
+    if start < len(rows) and _is_header(rows[start], rows[start + 1 :]):
         start += 1
     if start == len(rows):
         raise ValueError(
@@ -78,7 +81,8 @@ def find_table(lines: Lines, comments: Lines, separator: str) -> Table:
     numbers = [[row[k] for k in used] for row in body.values()]
     above = [(n, split_cells(line, separator), True) for n, line in comments if n < places[start]]
     above += [(n, row, False) for n, row in numbered[:start]]
-    names = _header(sorted(above), used, numbers)
+    slots = min(line.count(separator) + 1 for n, line in lines if n in body)
+    names = _header(sorted(above), used, numbers, 0 if separator == " " else slots)
     return Table(numbers, list(body), names, ["decimal commas"] * ("," in marks) + remarks)
 
 
@@ -110,17 +114,50 @@ def _blank_remarks(rows: Rows) -> list[str]:
     return remarks
 
 
-def _is_numeric_header(row: list[str], below: Rows) -> bool:
-    """Whether it is a lone i over real numbers, or the column numbers that pandas writes."""
+def _is_header(row: list[str], below: Rows) -> bool:
+    """Whether it is a lone i over real numbers, or the column numbers over pandas's index."""
     if row == ["i"]:
         return not any(isinstance(number(cells[0]), complex) for cells in below)
-    counted = [cell for cell in row if cell] == [str(k) for k in range(len(row) - (not row[0]))]
-    if counted and row[0] and len(row) > 1 and len(below) > 3 and len(below).bit_count() == 1:
-        raise ValueError(
-            f"its first row, {', '.join(row)}, is ambiguous: a point, or column numbers; "
-            "put names such as I, Q in its place or above it"
-        )
-    return counted and not row[0] and bool(below) and bool(below[0][0])
+    return row == ["", *map(str, range(len(row) - 1))] and bool(below) and bool(below[0][0])
+
+
+def without_false_row(table: Table, size: int | None) -> Table:
+    """Settle whether an unnamed table's first row is a point, or gives a size or column numbers.
+
+    The evidence is the number of rows, which should be `size` or else a power of 2, and whether
+    the row is written like the others. What stays in doubt goes into `doubts`.
+    """
+    (row, *below), width = table.rows, len(table.rows[0])
+    if table.names or len(below) < max(width, 2) or not all(cell.isdecimal() for cell in row):
+        return table
+    values = [int(cell[:20]) for cell in row]
+    counted = values == [*range(width)] or (width > 1 and values == [*range(1, width + 1)])
+    if len(table.rows) == size or not (counted or len(below) in values):
+        return table
+    unlike = any(not any(map(_WHOLE.fullmatch, cells)) for cells in zip(*below, strict=True))
+    with_it, without = (
+        n == size if size else n.bit_count() == 1 for n in (len(below) + 1, len(below))
+    )
+    what = f"line {table.lines[0]}, {' '.join(row)},"
+    either = f"a point, or {'column numbers' if counted else 'the size'}"
+    cure = "put names such as I, Q in its place or above it"
+    if without and (unlike or size):
+        doubts = [] if size else [f"{what} may be {either}, and is skipped; {cure}"]
+        return replace(table, rows=below, lines=table.lines[1:], doubts=doubts)
+    if without and width > 1 and len(below) > 3:
+        raise ValueError(f"its first row, {what} is ambiguous: {either}; {cure}")
+    if with_it and not unlike and values != [len(below), width]:
+        return table
+    return replace(table, doubts=[f"{what} may be {either}, and is taken for a point; {cure}"])
+
+
+def _mark_hexadecimal(rows: Rows) -> None:
+    """Write 0x before the cells of a column that, read so, holds every label once."""
+    for k in range(len(rows[-1]) if len(rows) > 10 else 0):
+        cells = list(takewhile(_HEX.fullmatch, ("".join(row[k : k + 1]) for row in rows[::-1])))
+        if len(cells) > 10 and sorted(int(cell, 16) for cell in cells) == [*range(len(cells))]:
+            for row in rows[-len(cells) :]:
+                row[k] = "0x" + row[k]
 
 
 def _is_spoilt(row: list[str], width: int) -> bool:
@@ -135,9 +172,12 @@ def _is_spoilt(row: list[str], width: int) -> bool:
 
 
 def _header(
-    above: list[tuple[int, list[str], bool]], used: list[int], body: Rows
+    above: list[tuple[int, list[str], bool]], used: list[int], body: Rows, slots: int
 ) -> list[str] | None:
-    """The names in the nearest line above the data that has known ones, be it a comment."""
+    """The names in the nearest line above the data that has known ones, be it a comment.
+
+    The data has `slots` columns, of which only the `used` ones are not empty.
+    """
     for n, cells, commented in reversed(above):
         words = [cell for cell in cells if cell]
         if len(words) == 1 and len(used) > 1:
@@ -147,7 +187,7 @@ def _header(
             continue
         if len(words) == len(used):
             return words
-        if len(words) < len(used) and len(cells) > used[-1]:
+        if len(cells) > used[-1] and (len(words) < len(used) or len(cells) <= slots):
             return [cells[k] for k in used]
         if len(words) == len(used) + 1 and role_of(words[0]) == "index":
             return words[1:]

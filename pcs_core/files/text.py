@@ -2,16 +2,14 @@
 
 from dataclasses import replace
 
-from pcs_core.files.cells import count_numbers, split_cells, split_lines
+from pcs_core.files.cells import Lines, count_numbers, split_cells
 from pcs_core.files.table import Table, find_table
-from pcs_core.validation import MAX_POINTS
 
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
 
 
-def read_table(text: str, *, limit: float = MAX_POINTS, one_column: bool = False) -> Table:
-    """The table in the text. With `one_column`, a lone comma in each line is a decimal mark."""
-    lines, comments = split_lines(text, limit)
+def read_table(lines: Lines, comments: Lines, *, one_column: bool = False) -> Table:
+    """The table in the lines. With `one_column`, a lone comma in each line is a decimal mark."""
     if not lines:
         raise ValueError("it holds no numbers")
     tables, errors = {}, {}

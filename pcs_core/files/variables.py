@@ -19,8 +19,12 @@ def arrays_in(variables: Variables) -> Variables:
         if array.dtype.kind in "SU" and array.ndim == 1 and len(array) > 1:
             if len(array) <= check.MAX_POINTS and not set("".join(array.astype(str))) - {"0", "1"}:
                 arrays[name] = array.astype(str)
+            elif role_of(name.rpartition(".")[2]) in ("label", "p"):
+                raise ValueError(f"{name} holds text that is no bit strings; save it as numbers")
         elif array.dtype.kind in "biufc" and array.ndim and array.size:
             arrays[name] = array
+    if not arrays:
+        raise ValueError("it holds no vector or matrix of numbers")
     return arrays
 
 
@@ -67,7 +71,23 @@ def variable_columns(name: str, array: NDArray[Any]) -> list[Column]:
     return columns
 
 
-def constellation_columns(arrays: Variables) -> list[Column]:
+def picked(arrays: Variables, variable: str) -> Variables:
+    """The variable, or the fields of that struct; and the others that can be its labels or p."""
+    if fields := {name: it for name, it in arrays.items() if name.startswith(f"{variable}.")}:
+        return fields
+    if variable not in arrays:
+        raise ValueError(f"it has no variable {variable!r}; choose from {', '.join(arrays)}")
+    size, chosen = max(arrays[variable].shape), {variable: arrays[variable]}
+    for name, array in arrays.items():
+        beside = name.rpartition(".")[0] == variable.rpartition(".")[0]
+        if beside and max(array.shape) == size and array.size <= 32 * size and array.ndim <= 2:
+            it = variable_columns(name, array)[0]
+            if it.role in ("label", "p") or it.like_labels or it.like_probabilities:
+                chosen[name] = array
+    return chosen
+
+
+def constellation_columns(arrays: Variables, variable: str | None) -> list[Column]:
     """The columns of those variables that are as long as the points."""
     short = {
         name: variable_columns(name, array)
@@ -90,13 +110,14 @@ def constellation_columns(arrays: Variables) -> list[Column]:
     ]
     named = [name for name in real if short[name][0].role]
     candidates = planar or named or [name for name in real if not short[name][0].counts] or real
+    candidates = [variable] if variable in short else candidates
     pair = not planar and sorted(str(short[name][0].role) for name in candidates) == ["i", "q"]
     if not candidates:
         raise ValueError(f"none of its variables holds points: {', '.join(arrays)}")
     if len(candidates) > 1 and not pair:
         raise ValueError(
-            f"it is ambiguous which variable holds the points: {', '.join(candidates)}; save only "
-            "one, or name two real ones I and Q"
+            f"it is ambiguous which variable holds the points: {', '.join(candidates)}; pick one "
+            "with --variable or variable=, or name two real ones I and Q"
         )
     size, chosen = len(short[candidates[0]][0].values), []
     for name, columns in short.items():

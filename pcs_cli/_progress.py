@@ -1,0 +1,81 @@
+"""A line on stderr that shows that a command is working, and how far it is."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+_LIBRARY = logging.getLogger("pcs_ref.progress")
+QUIET = 2.5  # seconds; the longest silence
+
+
+class _Progress(logging.Handler):
+    """Redrawn on a terminal, and else printed every few seconds, by a thread of its own."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.screen = threading.RLock()
+        self.shown, self.drawn = time.monotonic(), False
+        self.plan(0)
+        self.stage("working")
+
+    def plan(self, total: float) -> None:
+        """Begin some work, whose size is known unless it is 0."""
+        self.total, self.done, self.started = total, 0.0, time.monotonic()
+
+    def stage(self, text: str) -> None:
+        self.text, self.detail = text, ""
+
+    def advance(self, amount: float = 1) -> None:
+        self.done += amount
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.detail = f", {record.getMessage()}"
+
+    def show(self) -> None:
+        spent, line = time.monotonic() - self.started, self.text + self.detail
+        if 0 < self.done < self.total:
+            left = round(spent * (self.total / self.done - 1))
+            line += f": {self.done / self.total:.0%}, {left // 60}:{left % 60:02d} left"
+        else:
+            line += f": {spent // 60:.0f}:{int(spent % 60):02d} so far"
+        for handler in logging.getLogger("pcs_ref").handlers:  # notices come first
+            handler.flush()
+        with self.screen, suppress(OSError, ValueError):  # no run may end for this line's sake
+            self.shown, self.drawn = time.monotonic(), sys.stderr.isatty()
+            sys.stderr.write(f"\r\033[K{line}" if self.drawn else line + "\n")
+            sys.stderr.flush()
+
+    def clear(self) -> None:
+        with self.screen:
+            if self.drawn:
+                print("\r\033[K", end="", file=sys.stderr, flush=True)
+            self.drawn = False
+
+    def _tick(self, ended: threading.Event) -> None:
+        while not ended.wait(0.25):
+            if self.drawn or time.monotonic() - self.shown > QUIET:
+                self.show()
+
+    @contextmanager
+    def running(self, command: str) -> Iterator[None]:
+        self.plan(0)
+        self.stage(command)
+        self.shown, ended = time.monotonic(), threading.Event()
+        thread = threading.Thread(target=self._tick, args=(ended,), daemon=True)
+        _LIBRARY.addHandler(self)
+        _LIBRARY.propagate = False
+        _LIBRARY.setLevel(logging.DEBUG)
+        thread.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
+            _LIBRARY.removeHandler(self)
+            self.clear()
+
+
+progress = _Progress()

@@ -1,0 +1,18 @@
+import json
+
+import pytest
+from support import DATA
+
+from pcs_cli import main
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        assert main([word.format(files=DATA / "files") for word in line.split()]) == status
+        out, err = capsys.readouterr()
+        return [json.loads(row) for row in out.splitlines()] if "--json" in line else (out, err)
+
+    return run
