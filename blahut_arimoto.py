@@ -28,7 +28,7 @@ from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy, excess_energy, tilt
 from pcs_core.link import Link, make_link
-from pcs_core.protocols import Channel
+from pcs_core.protocols import Channel, InputDependent
 from pcs_core.results import Capacity
 from pcs_core.truth.newton import Function, channel_curvature, newton_steps
 from pcs_core.truth.quadrature import Quadrature
@@ -141,6 +141,11 @@ def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-
     than tol, it warns and returns them.
     """
     tol = check.positive("tol", tol)
+    if isinstance(channel, InputDependent):
+        raise ValueError(
+            "this channel's noise depends on p, so Blahut-Arimoto does not apply; "
+            'use optimize with metric="mi"'
+        )
     return _checked(link_capacity(make_link(constellation, channel, "mi"), tol), tol)
 
 

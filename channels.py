@@ -1,9 +1,10 @@
-"""The AWGN and IM/DD channels: how they send, their log-densities, and the derivatives of both.
+"""AWGN, the fibre and IM/DD: how they send, their log-densities, and the derivatives of both.
 
     python channels.py --sigma1 0.1 --sigma2 0.2
 
 Received values y and sent points x are (N,) real or complex, or real (N, D). Logarithms are
-natural. Both classes follow `pcs_ref.Channel`, and each is its own matched demapper.
+natural. AWGN and IMDD follow `pcs_ref.Channel`, and each is its own matched demapper. The fibre is
+AWGN at an SNR that depends on p.
 """
 
 if __name__ == "__main__":
@@ -20,9 +21,11 @@ from numpy.typing import ArrayLike, NDArray
 from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, blocks
+from pcs_core.constellation import Constellation, coordinates, require_constellation
 from pcs_core.imdd_integral import NODES, field_integral
 from pcs_core.laws import LAWS, Gaussian, SquareLaw
 from pcs_core.link import CONSTRAINTS
+from pcs_core.protocols import InputDependent
 
 _REACH = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
 
@@ -87,6 +90,68 @@ class AWGN:
         x = check.coordinates("x", x)
         sigma = self._sigma(x.shape[1])
         return x - _REACH * sigma, x + _REACH * sigma, sigma
+
+
+@dataclass(frozen=True)
+class Fiber(InputDependent):
+    """A fibre at its best launch power (Sillekens et al., doi:10.1109/JLT.2022.3197366): AWGN with
+
+        SNR = SNR_G (1 + eta_ratio Phi)^(-1/3),    Phi = m_4 / m_2^2 - 2,    m_k = sum p |c|^k,
+
+    for complex points of average power 1. snr_db is SNR_G, which a Gaussian input would get.
+    follows: whether an estimator takes Phi from "p", like a model inside the autodiff graph, or
+    from the composition of the "batch", like a real fibre. Exact rates take it from p.
+
+    >>> round(Fiber(10, 0.875).given(Constellation([1j, -1j]), None).snr_db, 4)  # Phi = -1
+    13.0103
+    """
+
+    snr_db: float
+    eta_ratio: float = 0.4
+    follows: str = "p"
+    constraint: ClassVar[str] = "average"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "snr_db", AWGN(self.snr_db).snr_db)
+        object.__setattr__(self, "eta_ratio", check.real("eta_ratio", self.eta_ratio))
+        check.choice("follows", self.follows, ("p", "batch"))
+        if not 0 <= self.eta_ratio < 1:
+            raise ValueError(
+                f"eta_ratio is {self.eta_ratio:g}; pass a number from 0 to below 1, since Phi can "
+                "be -1 and the noise must stay positive"
+            )
+
+    def _law(self, points: FloatArray) -> None:
+        if points.shape[1] != 2:
+            raise ValueError("the fibre takes complex points, not real ones; try qam(64)")
+
+    def _powers(self, constellation: Constellation, p: Any) -> tuple[FloatArray, float, float]:
+        """|c|^2 / m_2, m_4 / m_2^2, and 1 + eta_ratio Phi."""
+        require_constellation(constellation)
+        self._law(coordinates(constellation))
+        p, energy = check.distribution(p, len(constellation)), np.abs(constellation.points) ** 2
+        if p @ energy <= energy.max() / check.MAX_MAGNITUDE:
+            raise ValueError("points have no power under p; use a point away from 0")
+        power = energy / (p @ energy)
+        kurtosis = float(p @ power**2)
+        return power, kurtosis, 1 - self.eta_ratio + self.eta_ratio * (kurtosis - 1)
+
+    def given(self, constellation: Constellation, p: ArrayLike | None) -> AWGN:
+        """The channel that this input meets."""
+        channel, swell = AWGN(0), self._powers(constellation, p)[2]
+        object.__setattr__(channel, "snr_db", self.snr_db - 10 / 3 * float(np.log10(swell)))
+        return channel  # its SNR may lie a little beyond the limits
+
+    def noise_gradients(
+        self, constellation: Constellation, p: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Of ln sigma = ln(1 + eta_ratio Phi) / 6 + const: in p, (M,), and in c, (M, 2)."""
+        power, kurtosis, swell = self._powers(constellation, p)
+        c, m_2 = coordinates(constellation), p @ np.abs(constellation.points) ** 2
+        dphi_dp = power**2 - 2 * kurtosis * power
+        dphi_dc = 4 * (p * (power - kurtosis))[:, None] * c / m_2
+        slope = self.eta_ratio / (6 * swell)
+        return slope * dphi_dp, slope * dphi_dc
 
 
 @dataclass(frozen=True)
@@ -204,5 +269,6 @@ def _noise(noise: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
 
 
 LAWS[AWGN] = lambda channel, points: Gaussian(channel._sigma(points.shape[1]))
+LAWS[Fiber] = Fiber._law
 LAWS[IMDD] = IMDD._law
 same_as_in_package(__name__)

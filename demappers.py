@@ -115,7 +115,7 @@ def log_posteriors(
     """ln Q_nm, shape (N, M). The points are scaled as the channel's constraint and p demand."""
     link = make_link(constellation, channel, "mi", demapper)
     p = check.distribution(p, link.size)
-    return _log_posteriors(link, p, check.received_and_sent(y, link.points)[0])
+    return _log_posteriors(link.given(p), p, check.received_and_sent(y, link.points)[0])
 
 
 def _log_posteriors(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
@@ -140,7 +140,7 @@ def llrs(
     """
     link = make_link(constellation, channel, "bmi", demapper)
     p = check.distribution(p, link.size)
-    return _llrs(link, p, check.received_and_sent(y, link.points)[0])
+    return _llrs(link.given(p), p, check.received_and_sent(y, link.points)[0])
 
 
 def _llrs(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
@@ -174,6 +174,7 @@ def measured_rates(
     link = make_link(constellation, channel, "mi", demapper)
     p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
     check.index_in_range(sent.max(), link.size)
+    link = link.given(p)
     y, x = check.received_and_sent(y, link.scale(p) * link.points)
     if len(y) != len(sent):
         raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
@@ -240,6 +241,14 @@ class GaussianDemapper:
         if self.variance is not None:
             object.__setattr__(self, "variance", check.positive("variance", self.variance))
 
+    def _law(self, points: FloatArray) -> Gaussian | None:
+        law = law_of(self.channel, points)
+        if not isinstance(law, Gaussian):
+            return None
+        if self.variance is None:
+            return law
+        return Gaussian((self.variance / points.shape[1]) ** 0.5, fixed=True)
+
     def _deviation(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         y, x = check.received_and_sent(y, x)
         mean, variance = self.channel.moments(x)
@@ -289,5 +298,6 @@ class MaxLogDemapper:
         return self.model.log_likelihood_gradients(y, x)
 
 
-LAWS[GaussianDemapper] = LAWS[MaxLogDemapper] = lambda *_: None
+LAWS[GaussianDemapper] = GaussianDemapper._law
+LAWS[MaxLogDemapper] = lambda demapper, points: law_of(demapper.model, points)
 same_as_in_package(__name__)

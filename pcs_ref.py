@@ -47,7 +47,7 @@ def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Sums:
 
     # Weigh. The slopes are omega_n A_nm / p_m, and A_nm is the derivative of g_n in ln p_m + l_nm.
     prior = slopes.sum(axis=0) if link.uses_prior else np.zeros(link.size)
-    stretches, pull = np.zeros(link.size), np.zeros_like(x)
+    stretches, blurs, pull = np.zeros(link.size), np.zeros(link.size), np.zeros_like(x)
     if link.average or job.points_gradient:  # x moves the demapper's model, and y with it
         sensitivity = slopes * p if link.uses_prior else slopes
         dl_dx, dl_dy = link.likelihood_gradients(y, x)  # each (N, M, D)
@@ -57,8 +57,10 @@ def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Sums:
         # sum_j x_j . G_j, with its two large and opposite parts joined before the sum
         dl_dlog_s = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,nd->nm", via_y, x[sent])
         stretches = (sensitivity * dl_dlog_s).sum(axis=0)
+        if link.needs_blur:
+            blurs = np.einsum("nm,nmd,nd->m", sensitivity, dl_dy, y - x[sent])
     count, mean, scatter = score_statistics(g, sent, link.size)
-    return Sums(count, mean, scatter, prior, stretches, pull)
+    return Sums(count, mean, scatter, prior, stretches, blurs, pull)
 
 
 def _log_weights(p: FloatArray, counts: IntArray, method: str) -> FloatArray:
@@ -74,9 +76,10 @@ def _gradient(job: Job, sums: Sums) -> tuple[FloatArray, Terms]:
         entropy=-log(job.p) - 1,
         sampling=sums.mean,  # the one that autodiff loses
         prior=sums.prior,
-        normalization=job.link.normalization_term(job.p, sums.stretches.sum()),
+        normalization=job.link.normalization_term(job.p, sums),
+        noise=job.link.noise_term(sums),  # on the fibre; importance weights do not carry it
     )
-    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization
+    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization + terms.noise
     return with_limits(job, gradient, terms)
 
 
@@ -86,18 +89,17 @@ def _estimate(
     """V, and its gradients in p, in w = p / q and perhaps in the points, in bit."""
     p = check.distribution(p, link.size)
     counts = composition_of(batch, link, needed=(p > 0) & (method == "weighted"))
-    job = Job(link, p, counts, _log_weights(p, counts, method), points_gradient=points)
+    q, log_omega = counts / len(batch.indices), _log_weights(p, counts, method)
+    job = Job(link.given(p, q), p, counts, log_omega, points_gradient=points)
     sums = backend.sums(_sums, job, batch.indices, batch.noise)
-    omega, q = np.exp(job.log_omega), counts / len(batch.indices)
-    gradient, terms = _gradient(job, sums)
-    by_points = link.points_gradient(p, sums.pull, sums.stretches.sum()) / LN2 if points else None
+    omega, (gradient, terms) = np.exp(log_omega), _gradient(job, sums)
     return Estimate(
         value=float(-times_log(p, p).sum() + (omega * counts) @ sums.mean) / LN2,
         standard_error=sums.standard_error(omega) / LN2,
         gradient=gradient / LN2,
         weight_gradient=q * np.where(q > 0, gradient / LN2, 0.0),  # the paper's (3)
         terms=Terms(*(term / LN2 for term in vars(terms).values())),
-        points_gradient=by_points,
+        points_gradient=job.link.points_gradient(p, sums) / LN2 if points else None,
     )
 
 
@@ -163,14 +165,16 @@ def learn(
     demapper: Demapper | None = None,
     backend: str = "numba",
     workers: int | None = None,
+    average: bool = False,
 ) -> Learned:
     """Learn p with the paper's Algorithm 1; the defaults are the paper's settings.
 
     method: "weighted"; "aref", for gradient addition; or "uniform", which is weighted with q held
         uniform (Ait Aoudia and Hoydis, arXiv:2004.05062).
-    p0: the first start. The default is Maxwell-Boltzmann with nu = 5 / mean |c|^2 under the
-        average constraint, and else uniform. Further starts are random; the best exact rate wins.
+    p0: the first start. The default is Maxwell-Boltzmann under the average constraint, and else
+        uniform; see docs/derivation.md. Further starts are random; the best exact rate wins.
     callback: called as callback(epoch, p) after each epoch, counted from 1 within its start.
+    average: return the mean of p over the last half of the epochs, in place of the last p.
     """
     link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
     check.choice("method", method, METHODS)
@@ -179,8 +183,9 @@ def learn(
     starts, rng = check.count("starts", starts), check.generator(rng)
     if callback is not None and not callable(callback):
         raise ValueError(f"callback is {callback!r}; pass a function of (epoch, p)")
-    if p0 is None and link.average and excess_energy(constellation).any():
-        p0 = maxwell_boltzmann(constellation, 5 / link.energy.mean())
+    check.choice("average", average, (False, True))
+    if p0 is None and link.average:
+        p0 = shaped_start(constellation)
     first = check.distribution(p0, link.size, "p0")
 
     best = None
@@ -192,9 +197,10 @@ def learn(
             history.append(_epoch(link, history[-1], these, engine, method=method, size=size))
             if callback is not None:
                 callback(epoch, history[-1].copy())
-        rate = exact_rate(constellation, channel, history[-1], metric=metric, demapper=demapper)
+        p = np.mean(history[-max((epochs + 1) // 2, 1) :], axis=0) if average else history[-1]
+        rate = exact_rate(constellation, channel, p, metric=metric, demapper=demapper)
         if best is None or rate.value > best.rate:
-            best = Learned(history[-1], rate.value, np.array(history))
+            best = Learned(p, rate.value, np.array(history))
     assert best is not None
     return best
 
@@ -205,12 +211,13 @@ def _epoch(
 ) -> FloatArray:  # fmt: skip
     """The inner loop of Algorithm 1: p = w q / sum(w q), with q fixed and w stepped by COCOB.
 
-    Gradient addition has no q. It steps p / p_start instead, and composes each batch anew.
+    Gradient addition has no q, and composes each batch anew. In its place stands the epoch's first
+    p, but at least 1 / N, or a symbol that is never sent would take steps too small to return.
     """
     counts = composition(p, size, method)
     indices = np.repeat(np.arange(link.size), counts)
     p = np.maximum(p, 1e-30)  # Algorithm 1 needs w > 0, also from a p0 with zeros
-    q = p if method == "aref" else counts / size
+    q = np.maximum(p, 1 / size) if method == "aref" else counts / size
     w = p / q
     optimizer = Cocob(w)
     for noise in noises:
@@ -219,7 +226,7 @@ def _epoch(
         if method == "aref":
             counts = composition(p, size, method)
             indices = np.repeat(np.arange(link.size), counts)
-        job = Job(link, p, counts, _log_weights(p, counts, method))
+        job = Job(link.given(p, counts / size), p, counts, _log_weights(p, counts, method))
         gradient = _gradient(job, backend.sums(_sums, job, indices, noise))[0] / LN2
         uphill = q * (gradient - p @ gradient) / total  # through the renormalisation
         w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step may halve w, but not end it
@@ -234,37 +241,55 @@ def optimize(
     starts: int = 8,
     rng: Seed = None,
     demapper: Demapper | None = None,
+    vary: str = "probabilities",
+    p: ArrayLike | None = None,
 ) -> Optimum:
-    """The best p from exact gradients, without sampling: the ground truth for BMI.
+    """The best p, points or both from exact gradients, without sampling: the ground truth for BMI.
 
-    It climbs from the best Maxwell-Boltzmann, from uniform and from random starts. The BMI has
-    local maxima, so the result is a floor on the optimum, and more starts make it safer. For
-    matched MI, which can be too flat to climb, the p of `capacity` competes as well.
+    There are local maxima, so the result is a floor on the optimum, and more starts make it safer.
+    It is never worse than the given points with the given p.
+
+    vary: "probabilities"; "points", with p fixed; or "both". The labels stay.
+    p: None is uniform. Where p varies, it is one more start.
     """
     link = make_link(constellation, channel, metric, demapper)
     starts, rng = check.count("starts", starts), check.generator(rng)
-    return best_distribution(link, starts, rng, link_capacity)
+    check.choice("vary", vary, ("probabilities", "points", "both"))
+    given = check.distribution(p, link.size)
+    if vary != "probabilities" and link.channel.constraint == "none":
+        raise ValueError(
+            f"vary is {vary!r}, but with no limit on their power the points would only grow; "
+            'pass a channel whose constraint is "average" or "peak"'
+        )
+    if vary != "points":
+        best = best_distribution(link, starts, rng, link_capacity, None if p is None else given)
+        if vary == "probabilities":
+            return best
+        given = best.p
+    return best_points(link, given, starts, rng, with_p=vary == "both")
 
 
 # What `learn` and `optimize` stand on, and the other public names.
 from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity
-from pcs_ref.channels import AWGN, IMDD
+from pcs_ref.channels import AWGN, IMDD, Fiber
 from pcs_ref.demappers import GaussianDemapper, MaxLogDemapper, llrs, log_posteriors, measured_rates
 
 from pcs_core.cocob import Cocob
 from pcs_core.constellation import intensity_pam, pam, psk, qam
-from pcs_core.distributions import entropy, excess_energy, maxwell_boltzmann
+from pcs_core.distributions import entropy, maxwell_boltzmann, shaped_start
 from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
 from pcs_core.measurement import llr_rates
 from pcs_core.results import Capacity, ExactRate, MaxwellBoltzmann, Measurement
 from pcs_core.sampling import draw_batch, quantize
-from pcs_core.truth.optimization import best_distribution, best_maxwell_boltzmann
+from pcs_core.truth.boltzmann import best_maxwell_boltzmann
+from pcs_core.truth.geometry import best_points
+from pcs_core.truth.optimization import best_distribution
 from pcs_core.truth.quadrature import exact_rate
 
 __all__ = [  # noqa: RUF022 (grouped by topic)
     "Constellation", "qam", "pam", "psk", "intensity_pam",
     "read_constellation", "read_labels", "read_probabilities",
-    "Channel", "AWGN", "IMDD",
+    "Channel", "AWGN", "IMDD", "Fiber",
     "Demapper", "GaussianDemapper", "MaxLogDemapper", "log_posteriors", "llrs",
     "entropy", "maxwell_boltzmann", "quantize", "Batch", "draw_batch",
     "weighted_rate", "aref_rate", "Estimate", "Terms", "learn", "Learned",

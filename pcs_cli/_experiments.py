@@ -1,4 +1,4 @@
-"""The paper's experiments: their operating points, and what is computed at each."""
+"""The paper's experiments, and ours on the fibre: their operating points, and their results."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -66,6 +66,19 @@ def _imdd(methods: tuple[str, ...], effort: Effort, sigma1: float, sigma2: float
     }
 
 
+def _fiber(effort: Effort, snr_db: float) -> Row:
+    c = pr.qam(64 if effort.quick else 256)
+    modelled, real = (pr.Fiber(snr_db, follows=it) for it in ("p", "batch"))
+    return {
+        "uniform": pr.exact_rate(c, modelled).value,
+        "maxwell_boltzmann": pr.best_maxwell_boltzmann(c, modelled).rate,
+        "uniform_sampling": effort.learn(c, real, method="uniform").rate,
+        "without_noise_term": effort.learn(c, real).rate,
+        "with_noise_term": effort.learn(c, modelled).rate,
+        "optimum": effort.optimum(c, modelled, "mi"),
+    }
+
+
 @cache
 def _short_batch_capacity() -> float:
     return pr.capacity(pr.qam(256), pr.AWGN(SHORT_BATCH_SNR_DB)).lower
@@ -90,6 +103,7 @@ class Experiment:
     compute: Callable[..., Row]
     axes: dict[str, Any]
     cost: float
+    method: Row = field(default_factory=dict)  # what else a saved point must match to be resumed
 
     def seconds(self, place: Row) -> float:
         """Roughly, in a full run."""
@@ -105,11 +119,14 @@ _SIGMA2 = (_steps(0.05, 1, 20), _steps(0.05, 1, 4))
 _MAP = {"sigma1": (_steps(0.02, 0.3, 15), _steps(0.02, 0.3, 3)), "sigma2": _SIGMA2}
 _CUTS = {"sigma1": ([0.05, 0.2], [0.05, 0.2]), "sigma2": _SIGMA2}
 _RUNS = {"batch_size": ([2**k for k in range(8, 16)], [256, 1024, 4096]), "run": (range(5), [0, 1])}
+_START = {"start_nu": "40/170"}
+_FIBER = {"snr_db": (_steps(10, 26, 9), _steps(10, 18, 3))}
 EXPERIMENTS = {
-    "mi": Experiment(partial(_awgn, "mi"), _SNR, 22),
-    "bmi": Experiment(partial(_awgn, "bmi"), _SNR, 35),
+    "mi": Experiment(partial(_awgn, "mi"), _SNR, 22, _START),
+    "bmi": Experiment(partial(_awgn, "bmi"), _SNR, 35, _START),
     "peak": Experiment(_peak, {"snr_db": (_steps(-5, 30, 36), _steps(-5, 30, 8))}, 4),
     "imdd": Experiment(partial(_imdd, METHODS[:2]), _CUTS, 14),
     "contour": Experiment(partial(_imdd, ()), _MAP, 0.6),
-    "batch": Experiment(_short_batch, _RUNS, 22),
+    "batch": Experiment(_short_batch, _RUNS, 22, _START),
+    "fiber": Experiment(_fiber, _FIBER, 40),
 }

@@ -19,7 +19,9 @@ _STYLES: dict[str, dict[str, Any]] = {
     "optimum": {"label": "optimum", "color": "k", "linewidth": 1},
     "weighted": {"label": "weight learning", "color": "C0", "marker": "o", **_MARKS},
     "aref": {"label": "gradient addition", "color": "C3", "marker": "x", **_MARKS},
-    "uniform_sampling": {"label": "uniform sampling", "color": "C2", "marker": "s", **_MARKS},
+    "uniform_sampling": {"label": "uniform sampling", "color": "C5", "marker": "s", **_MARKS},
+    "without_noise_term": {"label": "without noise term", "color": "C1", "marker": "v", **_MARKS},
+    "with_noise_term": {"label": "with noise term", "color": "C0", "marker": "o", **_MARKS},
 }
 _RESOLUTION = 1e-10  # of the quadrature; the log axes end there
 _OURS = "the noise levels are our choice"
@@ -101,10 +103,16 @@ def _batch(t: Table) -> tuple[Any, str]:
     return figure, f"256-QAM at {SHORT_BATCH_SNR_DB} dB: median and range of {gap.shape[1]} seeds"
 
 
+def _fiber(t: Table) -> tuple[Any, str]:
+    figure, (axes,) = new_figure(1)
+    _gaps(axes, t, "optimum", (name for name in _STYLES if name != "optimum"), "optimum - MI")
+    return figure, "QAM on the fibre, eta_ratio = 0.4; this experiment is our addition"
+
+
 def draw(name: str, rows: list[Row], path: Path, quick: bool) -> None:
     drawers: dict[str, Any] = {
         "mi": partial(_awgn, "MI"), "bmi": partial(_awgn, "BMI"), "peak": _peak, "imdd": _imdd,
-        "contour": _contour, "batch": _batch,
+        "contour": _contour, "batch": _batch, "fiber": _fiber,
     }  # fmt: skip
     figure, title = drawers[name]({key: np.array([row[key] for row in rows]) for key in rows[0]})
     figure.suptitle(title + " (quick run)" * quick, fontsize=11)

@@ -33,6 +33,12 @@ class OperatingPoint:
     p: NDArray[Any] | None
 
     @property
+    def memoryless(self) -> Any:
+        """The channel that p meets."""
+        given = getattr(self.channel, "given", None)
+        return given(self.constellation, self.p) if given else self.channel
+
+    @property
     def label(self) -> str:
         values = ", ".join(f"{value:g}" for value in self.place.values())
         return f"{values} dB" if "snr_db" in self.place else values
@@ -73,6 +79,14 @@ def _within_limit(count: Any) -> None:
 
 
 def _channels(args: Namespace) -> list[tuple[dict[str, float], Any]]:
+    if args.eta_ratio is not None:
+        if args.sigma1 or args.sigma2 or args.constraint not in (None, "average"):
+            raise ValueError("the fibre has average power; leave out --constraint and the sigmas")
+        args.snr, args.follows = "18" if args.snr is None else args.snr, args.follows or "p"
+        snrs = sweep("--snr", args.snr)
+        return [({"snr_db": s}, pr.Fiber(s, args.eta_ratio, args.follows)) for s in snrs]
+    if args.follows:
+        raise ValueError("--follows is for the fibre; select it with --eta-ratio")
     if args.sigma1 is None and args.sigma2 is None:
         args.snr = "18" if args.snr is None else args.snr
         args.constraint = args.constraint or "average"
@@ -94,7 +108,9 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
         args.seed = secrets.randbelow(2**31)
     if args.constellation is None:
         args.constellation = "256qam" if args.sigma1 is None else "8intensity"
-    other_p, takes_p = getattr(args, "probabilities", None), hasattr(args, "probabilities")
+    other_p = getattr(args, "probabilities", None)
+    seeks_p = args.command == "capacity" or getattr(args, "vary", "") == "probabilities"
+    takes_p = other_p or not seeks_p
     distributions: Any = None
 
     if c := _named(args.constellation):
@@ -115,12 +131,13 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
         distributions = [None] * len(places)
 
     demapper = DEMAPPERS[getattr(args, "demapper", "matched")]
-    for _, channel in channels:
-        channel.output_window(c.points)  # IM/DD refuses complex points and a tiny sigma2
-    return [
+    points = [
         OperatingPoint(place, c, channel, demapper and demapper(channel), p)
         for (place, channel), p in zip(channels, distributions, strict=True)
     ]
+    for point in points:
+        point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
+    return points
 
 
 def _named(text: str) -> pr.Constellation | None:

@@ -34,11 +34,8 @@ def channel(args: Namespace) -> None:
     points = operating_points(args)
     progress.plan(len(points) * args.samples)
     for point in points:
-        x, ch, rng = (
-            coordinates(sent_points(point)),
-            point.channel,
-            np.random.default_rng(args.seed),
-        )
+        x, ch = coordinates(sent_points(point)), point.memoryless
+        rng = np.random.default_rng(args.seed)
         if not 2 * len(x) <= args.samples <= 2**26:
             raise ValueError(f"--samples is {args.samples}; pass from {2 * len(x)} to 2^26")
         counts = pr.quantize(np.full(len(x), 1 / len(x)), args.samples)
@@ -67,7 +64,7 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
         rng = np.random.default_rng(args.seed)
         sent = coordinates(rng.choice(x, 6))
         columns: Any = getattr(point.channel, "noise_columns", sent.shape[1])
-        return point.channel.transmit(sent, rng.standard_normal((6, columns)))
+        return point.memoryless.transmit(sent, rng.standard_normal((6, columns)))
     cells = args.received.replace("i", "j").replace(" ", "").split(",")
     try:
         y = np.array([complex(cell) for cell in cells])

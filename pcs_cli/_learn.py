@@ -15,7 +15,9 @@ from pcs_cli._rates import exact, optimum, prepare, rates
 from pcs_cli._saving import Keeper
 
 MOST_POINTS_FOR_OPTIMUM = 1024
-_SETTINGS = ("metric", "method", "epochs", "batches", "batch_size", "starts", "backend", "workers")
+_SETTINGS = (
+    "metric", "method", "epochs", "batches", "batch_size", "starts", "backend", "workers", "average"
+)  # fmt: skip
 
 
 def learn(args: Namespace) -> None:
@@ -67,15 +69,16 @@ def _rivals(args: Namespace, point: OperatingPoint, p: Any) -> dict[str, Row]:
         progress.stage(f"{point.label}, the best MB")
         link, options = (point.constellation, point.channel), {"demapper": point.demapper}
         mb = pr.best_maxwell_boltzmann(*link, metric=args.metric, **options)
-        table |= {"best MB": rates(point, mb.p), "optimum": rates(point, optimum(point, args).p)}
+        table |= {
+            "best MB": rates(point, mb.p),
+            "optimum": rates(point, optimum(point, args, starts=8).p),
+        }
     return table
 
 
 def _row(args: Namespace, point: OperatingPoint, table: dict[str, Row]) -> Row:
-    keys, metric = (
-        {"uniform": "uniform", "best MB": "maxwell_boltzmann", "optimum": "optimum"},
-        args.metric,
-    )
+    metric = args.metric
+    keys = {"uniform": "uniform", "best MB": "maxwell_boltzmann", "optimum": "optimum"}
     row = point.place | {key: table[name][metric] for name, key in keys.items() if name in table}
     if "optimum" in row:
         row["gap"] = row["optimum"] - table["learned"][metric]

@@ -27,6 +27,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--constraint": {"choices": ["average", "peak", "none"], "help": "AWGN (default average)"},
     "--sigma1": {"metavar": "S", "help": "IM/DD: noise before the square; sweeps as for --snr"},
     "--sigma2": {"metavar": "S", "help": "IM/DD: noise after the square"},
+    "--eta-ratio": {"type": float, "metavar": "C", "help": "the fibre in place of AWGN; try 0.4"},
+    "--follows": {"choices": ["p", "batch"], "help": "what the fibre's noise follows (default p)"},
+    "--vary": {"choices": ["probabilities", "points", "both"], "default": "probabilities"},
+    "--average": {"action": "store_true", "help": "the mean p of the last half of the epochs"},
     "--demapper": {"choices": list(DEMAPPERS), "default": "matched"},
     "--metric": {"choices": ["mi", "bmi"], "default": "mi", "help": "(default %(default)s)"},
     "--method": {"choices": ["weighted", "aref", "uniform"], "default": "weighted"},
@@ -42,7 +46,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--samples": {"type": int, "default": 100_000, "metavar": "N", "help": "(default 100000)"},
     "--received": {"metavar": "Y,Y,...", "help": "such as 0.3,-1 or 0.3+0.9j (default: samples)"},
     "--parameter": {"choices": ["probabilities", "weights", "logits"], "default": "probabilities"},
-    "--channel": {"choices": ["awgn", "imdd"], "default": "awgn"},
+    "--channel": {"choices": ["awgn", "imdd", "fiber"], "default": "awgn"},
     "--dimensions": {"type": int, "choices": [1, 2], "help": "(default: both)"},
     "--precision": {"choices": ["float64", "float32"], "default": "float64"},
     "--extremes": {"action": "store_true", "help": "add zeros in p, and very high SNR"},
@@ -50,7 +54,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--plot": {"metavar": "FILE", "help": "draw them as .png, .pdf or .svg; needs matplotlib"},
     "--json": {"action": "store_true", "help": "print one JSON object a line"},
 }
-_LINK = "--constellation --variable --labels --snr --constraint --sigma1 --sigma2 --json"
+_LINK = (
+    "--constellation --variable --labels --snr --constraint --eta-ratio --follows --sigma1 "
+    "--sigma2 --json"
+)
 _FILES = "--out --plot"
 
 # What a script does when it is run with no arguments.
@@ -83,10 +90,10 @@ def _parser() -> _Parser:
     add(
         _learn.learn,
         f"{_LINK} --probabilities --demapper --metric --method --epochs --batches --batch-size "
-        f"--starts --seed --backend --workers --no-optimum {_FILES}",
+        f"--starts --seed --backend --workers --average --no-optimum {_FILES}",
     )
     add(_rates.rate, f"{_LINK} --probabilities --demapper --metric --seed {_FILES}")
-    searching = f"{_LINK} --demapper --metric --starts --seed {_FILES}"
+    searching = f"{_LINK} --probabilities --demapper --metric --vary --starts --seed {_FILES}"
     add(_rates.optimize, searching, metric="bmi", starts=8)
     add(_rates.capacity, f"{_LINK} --tol --metric --seed {_FILES}")
     add(_inspect.channel, f"{_LINK} --probabilities --samples --seed")

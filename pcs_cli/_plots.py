@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import pcs_ref as pr
 from pcs_cli import _writing
 from pcs_cli._console import Row, notice
 from pcs_cli._inputs import OperatingPoint
@@ -55,8 +56,8 @@ def save(figure: Any, path: str | Path) -> None:
 def plot_results(path: str, points: list[OperatingPoint], rows: list[Row], curve: Any) -> None:
     """curve is (epochs, rates, metric) or None. Of a sweep, the middle point's p is drawn."""
     figure, panels = new_figure(1 + (len(rows) > 1 or curve is not None))
-    point, p = points[len(rows) // 2], rows[len(rows) // 2]["p"]
-    c, left, right = point.constellation.points, panels[0], panels[-1]
+    point, middle, left, right = points[len(rows) // 2], rows[len(rows) // 2], panels[0], panels[-1]
+    c, p = pr.Constellation(middle.get("points", point.constellation.points)).points, middle["p"]
     if np.iscomplexobj(c):
         area = min(200, 2e4 / len(c)) * (0.05 + np.sqrt(p / p.max()))
         figure.colorbar(left.scatter(c.real, c.imag, area, p, vmin=0), label="probability")
@@ -64,7 +65,9 @@ def plot_results(path: str, points: list[OperatingPoint], rows: list[Row], curve
     else:
         left.stem(c, p, basefmt=" ")
         label(left, "amplitude, before scaling", "probability")
-    left.set_title(f"p at {point.heading} {point.label}")
+    left.set_title(
+        f"{'points and ' if 'points' in middle else ''}p at {point.heading} {point.label}"
+    )
     if curve is not None:
         right.plot(*curve[:2], label="learned")
         for k, name in enumerate(key for key in ("optimum", "uniform") if key in rows[0]):

@@ -2,14 +2,15 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 import pcs_ref as pr
 from pcs_cli import _plots, _saving, _writing
-from pcs_cli._console import Row, say, say_json, say_row
-from pcs_cli._inputs import OperatingPoint, operating_points
+from pcs_cli._console import Row, notice, say, say_json, say_row
+from pcs_cli._inputs import OperatingPoint, coordinates, operating_points
 from pcs_cli._progress import progress
 
 _HEADINGS = {"mi": "MI", "bmi": "BMI", "metric": "maximised"}
@@ -65,6 +66,9 @@ def _tabulate(
         say_row([point.label, *(_HEADINGS.get(str(cell), cell) for cell in shown.values())])
     if not args.json and len(rows) == 1 and len(rows[0]["p"]) <= 16 and args.command != "rate":
         say("p: " + " ".join(f"{p:.6f}" for p in rows[0]["p"]))
+        if "points" in rows[0]:
+            moved = pr.Constellation(rows[0]["points"]).points
+            say("points: " + " ".join(f"{c:.6f}" for c in moved))
     if args.plot:
         _plots.plot_results(args.plot, points, rows, None)
 
@@ -75,19 +79,27 @@ def rate(args: Namespace) -> None:
 
 
 def optimize(args: Namespace) -> None:
-    """the best p, from exact gradients"""
+    """the best p, points or both, from exact gradients"""
+    points, moves = prepare(args), args.vary != "probabilities"
+    if moves and args.out and len(points) > 1:
+        raise ValueError(f"--out holds one constellation, so --vary {args.vary} takes one SNR")
 
     def solve(point: OperatingPoint) -> Row:
-        best = optimum(point, args, args.starts)
-        return rates(point, best.p) | {"residual": best.residual, "metric": args.metric}
+        best = optimum(point, args, starts=args.starts, vary=args.vary, p=point.p)
+        c: Any = best.constellation
+        row = rates(replace(point, constellation=c), best.p)
+        row |= {"residual": best.residual, "metric": args.metric}
+        return row | {"points": coordinates(c.points)} if moves else row
 
-    _tabulate(args, prepare(args), solve)
+    _tabulate(args, points, solve)
+    if moves:
+        notice("This is a floor on the optimum: the best of the maxima that the starts led to.")
 
 
-def optimum(point: OperatingPoint, args: Namespace, starts: int = 8) -> pr.Optimum:
+def optimum(point: OperatingPoint, args: Namespace, **options: Any) -> pr.Optimum:
     progress.stage(f"{point.label}, the best {args.metric.upper()}")
-    options = {"metric": args.metric, "rng": args.seed, "demapper": point.demapper}
-    return pr.optimize(point.constellation, point.channel, starts=starts, **options)
+    options |= {"metric": args.metric, "rng": args.seed, "demapper": point.demapper}
+    return pr.optimize(point.constellation, point.channel, **options)
 
 
 def capacity(args: Namespace) -> None:

@@ -38,7 +38,7 @@ def reproduce(args: Namespace) -> None:
     settings = {"quick": args.quick, "seed": args.seed}
     plan = {
         name: {
-            json.dumps({"figure": name} | settings | place): place
+            json.dumps({"figure": name} | settings | EXPERIMENTS[name].method | place): place
             for place in EXPERIMENTS[name].places(args.quick)
         }
         for name in names

@@ -76,8 +76,8 @@ def csv(rows: Sequence[Row]) -> str:
 
 def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -> bytes | str:
     head = {"format": FORMAT, "version": VERSIONS[suffix], "settings": settings}
-    c = rows[0].get("constellation", c)
-    rows = [{key: value for key, value in row.items() if key != "constellation"} for row in rows]
+    c = pr.Constellation(rows[0].get("points", c.points), c.labels)  # they may have moved
+    rows = [{key: value for key, value in row.items() if key != "points"} for row in rows]
     points, labels = coordinates(c.points), np.asarray(c.labels)
     if suffix == ".json":
         return (

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, softmax, times_log
-from pcs_core.constellation import Constellation, require_constellation
+from pcs_core.constellation import Constellation, coordinates, require_constellation
 
 
 def entropy(p: ArrayLike) -> float:
@@ -26,6 +26,20 @@ def maxwell_boltzmann(
     if entropy is not None:
         return _with_entropy(excess, check.real("entropy", entropy))
     return softmax(-check.real("nu", nu, -check.MAX_MAGNITUDE, check.MAX_MAGNITUDE) * excess)
+
+
+def shaped_start(constellation: Constellation) -> FloatArray:
+    """Where learning starts under the average constraint.
+
+    Square QAM and PAM take nu = 40 / 170 on the odd integers, which leads past the BMI's lower
+    maxima at low SNR. Their mean energy over their least gives them away at any scale or angle.
+    """
+    energy, dimensions = np.abs(constellation.points) ** 2, coordinates(constellation).shape[1]
+    if not excess_energy(constellation).any():
+        return np.full(len(energy), 1 / len(energy))
+    if np.isclose(energy.mean() / (len(energy) ** (2 / dimensions) - 1), energy.min() / 3, 5e-3, 0):
+        return softmax(-40 / 170 * dimensions * excess_energy(constellation) / energy.min())
+    return softmax(-5 / energy.mean() * excess_energy(constellation))
 
 
 def excess_energy(constellation: Constellation) -> FloatArray:

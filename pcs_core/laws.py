@@ -7,9 +7,10 @@ from pcs_core.arrays import FloatArray
 
 
 class Gaussian(NamedTuple):
-    """y = x + sigma z, in each coordinate."""
+    """y = x + sigma z, in each coordinate. A demapper's sigma is `fixed` if it is no channel's."""
 
     sigma: float
+    fixed: bool = False
 
 
 class SquareLaw(NamedTuple):

@@ -16,6 +16,6 @@ def with_limits(job: Job, gradient: FloatArray, terms: Terms) -> tuple[FloatArra
         return gradient, terms
     times = job.link.lone_decisions(p) * (p == 0) * (job.counts > 0)
     prior = terms.prior + times
-    limit = times_log(times - 1, p) - 1 + terms.sampling + prior + terms.normalization
+    limit = times_log(times - 1, p) - 1 + terms.sampling + prior + terms.normalization + terms.noise
     sampling = terms.sampling + times_log(times, p)
     return np.where(p > 0, gradient, limit), replace(terms, sampling=sampling, prior=prior)

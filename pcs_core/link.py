@@ -2,17 +2,39 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation, bit_classes, coordinates, require_constellation
-from pcs_core.laws import LAWS, Law, law_of
-from pcs_core.protocols import Channel, Demapper
+from pcs_core.laws import LAWS, Gaussian, Law, law_of
+from pcs_core.protocols import Channel, Demapper, InputDependent
 
 CONSTRAINTS = ("average", "peak", "none")
+
+
+class Swell(NamedTuple):
+    """How a channel's ln sigma depends on p and on the points; and whether the demapper's does."""
+
+    in_p: FloatArray
+    in_points: FloatArray
+    shared: bool
+
+
+class Slopes(Protocol):
+    """Derivatives of the scores' sum: G, in the sent points; in ln s; and in ln sigma.
+
+    The last, at a demapper that stays, is needed only where `Link.needs_blur`.
+    """
+
+    @property
+    def pull(self) -> FloatArray: ...
+    @property
+    def stretch(self) -> float: ...
+    @property
+    def blur(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -23,6 +45,7 @@ class Link:
     channel: Channel
     demapper: Demapper
     metric: str
+    swell: Swell | None = None
 
     @property
     def size(self) -> int:
@@ -97,6 +120,28 @@ class Link:
 
         return replace(self, channel=channel, demapper=swapped(self.demapper))
 
+    def given(self, p: FloatArray, q: FloatArray | None = None) -> "Link":
+        """On the memoryless channel that this input meets. q is the composition of a batch."""
+        if not isinstance(channel := self.channel, InputDependent):
+            return self
+        sent = q if q is not None and channel.follows == "batch" else p
+        link = self.on(channel.given(self.constellation, sent))
+        in_p, in_points = channel.noise_gradients(self.constellation, sent)
+        law = law_of(link.demapper, self.points)
+        shared = link.demapper != self.demapper and isinstance(law, Gaussian) and not law.fixed
+        return replace(link, swell=Swell(in_p if sent is p else 0 * p, in_points, shared))
+
+    @property
+    def needs_blur(self) -> bool:
+        return self.swell is not None and not self.swell.shared
+
+    def _blur(self, slopes: Slopes) -> float:
+        """If the demapper's sigma moves too, the scores depend on s / sigma alone."""
+        return slopes.blur if self.needs_blur else -slopes.stretch
+
+    def noise_term(self, slopes: Slopes) -> FloatArray:
+        return self._blur(slopes) * self.swell.in_p if self.swell else np.zeros(self.size)
+
     def scale(self, p: FloatArray) -> float:
         """s, which turns the points c into the sent points x = s c."""
         if self.channel.constraint == "none":
@@ -110,20 +155,21 @@ class Link:
             )
         return float(power**-0.5)
 
-    def normalization_term(self, p: FloatArray, stretch: float) -> FloatArray:
+    def normalization_term(self, p: FloatArray, slopes: Slopes) -> FloatArray:
         """stretch * d ln s / dp_m, where stretch = sum_j x_j . G_j is the derivative in ln s."""
         if not self.average:
             return np.zeros(self.size)
-        return -stretch * self.energy / (2 * (p @ self.energy))
+        return -slopes.stretch * self.energy / (2 * (p @ self.energy))
 
-    def points_gradient(self, p: FloatArray, pull: FloatArray, stretch: float) -> FloatArray:
-        """s G_m + stretch * d ln s / dc_m, where pull is G; tied peaks share the second part."""
+    def points_gradient(self, p: FloatArray, slopes: Slopes) -> FloatArray:
+        """s G_m + stretch * d ln s / dc_m, which tied peaks share; and the part through sigma."""
         s = self.scale(p)
         share = p if self.average else np.zeros(self.size)
         if self.channel.constraint == "peak":
             tied = self.energy >= self.energy.max() * (1 - 1e-15)  # equal but for rounding
             share = tied / tied.sum()
-        return s * pull - stretch * s**2 * share[:, None] * self.points
+        gradient = s * slopes.pull - slopes.stretch * s**2 * share[:, None] * self.points
+        return gradient + self._blur(slopes) * self.swell.in_points if self.swell else gradient
 
 
 def make_link(

@@ -3,9 +3,11 @@
 All arrays are real float64, with D = 1 or 2 coordinates on the last axis.
 """
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from typing import NoReturn, Protocol
 
 from pcs_core.arrays import FloatArray
+from pcs_core.constellation import Constellation
 
 
 class Demapper(Protocol):
@@ -51,3 +53,28 @@ class Channel(Demapper, Protocol):
         low and high, each (M, D), bound all but about 1e-16 of each point's outputs. width is
         the standard deviation of the narrowest feature of the density.
         """
+
+
+class InputDependent(ABC):
+    """A channel whose Gaussian noise depends on the input. `Link.given` settles it for one p."""
+
+    follows: str
+
+    @abstractmethod
+    def given(self, constellation: Constellation, p: FloatArray) -> Channel:
+        """The memoryless channel for this input."""
+
+    @abstractmethod
+    def noise_gradients(
+        self, constellation: Constellation, p: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The derivatives of its ln sigma in p and in the points."""
+
+    def _unsettled(self, *_: object) -> NoReturn:
+        raise ValueError(
+            f"the noise of {self} depends on p; use its given(constellation, p), and in a demapper "
+            "only the fibre that is the channel"
+        )
+
+    transmit = transmit_jacobian = output_window = moments = moment_gradients = _unsettled
+    log_likelihood = log_likelihood_gradients = _unsettled

@@ -2,17 +2,28 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pcs_core.arrays import FloatArray
+from pcs_core.constellation import Constellation
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The four parts of an estimator's gradient, each of shape (M,)."""
+    """The parts of an estimator's gradient, each of shape (M,). noise is 0 but on the fibre."""
 
     entropy: FloatArray
     sampling: FloatArray
     prior: FloatArray
     normalization: FloatArray
+    noise: FloatArray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.noise is None:
+            object.__setattr__(self, "noise", np.zeros(np.shape(self.entropy)))
+
+    def __setstate__(self, state: dict[str, FloatArray]) -> None:
+        vars(self).update(vars(Terms(**state)))  # a pickle of version 1.0 has no noise term
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +74,18 @@ class Capacity:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best p found, and its exact rate.
+    """The best p and constellation found, and their exact rate: a floor on the metric's optimum.
 
     residual: max_m (gradient_m - p . gradient). It is 0 exactly where p meets the first-order
-    conditions of a maximum.
+    conditions of a maximum. Where the points moved, it is the norm of the gradient in the sent
+    points, if that is larger or p was fixed.
     """
 
     p: FloatArray
     rate: float
     residual: float
+    constellation: Constellation | None = None
+    metric: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,16 @@ class Sums:
     scatter: FloatArray  # the sum of their squared deviations from that mean
     prior: FloatArray  # sum_n omega_n A_nm / p_m
     stretches: FloatArray  # parts of the stretch, the derivative of sum_n omega_n g_n in ln s
+    blurs: FloatArray  # likewise for the channel's ln sigma, where the link needs that
     pull: FloatArray  # G, (M, D), where the points' gradient is asked for
+
+    @property
+    def stretch(self) -> float:
+        return float(self.stretches.sum())
+
+    @property
+    def blur(self) -> float:
+        return float(self.blurs.sum())
 
     def standard_error(self, omega: FloatArray) -> float:
         """Of sum_n omega_n g_n. The composition is fixed, so only variance within a symbol counts.

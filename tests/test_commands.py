@@ -132,6 +132,13 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
         ("learn --plot a.doc", ".png"),
         ("learn --snr 0:99:0.01 --out a.csv", "64 MB"),
         ("rate --constellation a.csv --out a.csv", "overwrite"),
+        ("capacity --eta-ratio 0.4", "optimize"),
+        ("rate --eta-ratio 0.4 --constellation 4pam", "complex"),
+        ("rate --eta-ratio 1", "eta_ratio"),
+        ("rate --eta-ratio 0.4 --constraint peak", "average"),
+        ("rate --follows p", "--eta-ratio"),
+        ("optimize --vary both --snr 1,2 --out a.json", "one SNR"),
+        ("optimize --vary points --sigma1 0.1 --sigma2 0.1", "grow"),
         ("learn --metric gmi", "--metric"),
         ("lern", "lern"),
         ("demap --received x", "--received"),
@@ -149,6 +156,7 @@ def test_bad_input_gives_one_line_and_status_2(line, cause, run):
     [
         f"learn --constellation 16qam {SMALL}",
         "optimize --constellation 4pam --snr 0,5",
+        "optimize --constellation 4qam --vary both --snr 3 --starts 1",
         "capacity --sigma1 0.1,0.2 --sigma2 0.5,1",
     ],
 )
@@ -194,3 +202,22 @@ def test_reproduce_resumes_and_writes_tables_without_matplotlib(run, tmp_path, m
     )
     run("reproduce peak --quick --out a --seed 2")
     assert len(calls) == 17
+
+
+def test_reproduce_does_not_resume_points_that_had_another_start(run, tmp_path, monkeypatch):
+    def key(figure, snr_db):
+        return json.dumps({"figure": figure, "quick": True, "seed": 1, "snr_db": snr_db})
+
+    old = {key("mi", 0.0): {"weighted": -1.0}, key("peak", -5.0): {"weighted": -1.0}}
+    journal = {"format": "pcs-ref-reproduce", "version": 1, "points": old}
+    (tmp_path / "points.json").write_text(json.dumps(journal))
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    for name in ("mi", "peak"):
+        quick = replace(_experiments.EXPERIMENTS[name], compute=lambda *_, **__: {"weighted": 1.0})
+        monkeypatch.setitem(_experiments.EXPERIMENTS, name, quick)
+    run("reproduce mi peak --quick --out .")
+    assert ["-1.0" in (tmp_path / f"{it}.csv").read_text() for it in ("mi", "peak")] == [
+        False,
+        True,
+    ]
+    assert json.loads((tmp_path / "points.json").read_text())["points"].items() > old.items()

@@ -77,6 +77,7 @@ def test_pickles_of_the_first_release_open(place):
     close(pr.weighted_rate(*old["inputs"]).gradient, old["estimate"].gradient, 1e-14)
     close([old["exact"].value, old["capacity"].lower, old["optimum"].rate], 0.4859441541, 1e-9)
     assert pr.exact_rate(*old["inputs"][:2], demapper=old["demapper"]).value < old["mb"].rate
+    assert old["estimate"].terms.noise.tolist() == [0, 0] and old["optimum"].metric is None
     assert old["report"].passed and old["case"].name == "pam2-uneven-far"
     assert all(map(repr, old.values()))  # it reads every field, also the new ones
 

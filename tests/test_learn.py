@@ -16,7 +16,7 @@ def test_a_short_run_on_256qam_nears_the_optimum(method, metric):
         pr.qam(256), pr.AWGN(18), metric=metric, method=method, epochs=40, batch_size=2**13, rng=1
     )
     assert 0 < REFERENCE["qam256_average"][3][metric]["best_found"] - r.rate < 2e-3
-    start = np.exp(-5 * np.abs(pr.qam(256).points) ** 2 / 170)
+    start = np.exp(-40 * np.abs(pr.qam(256).points) ** 2 / 170)
     close(r.history[0], start / start.sum(), 1e-15)
     assert r.history.shape == (41, 256) and np.array_equal(r.history[-1], r.p)
 
@@ -65,3 +65,39 @@ def test_cocob_takes_the_steps_worked_by_hand():
     first = optimizer.step(np.array([1.0]), np.array([2.0]))
     close(first, 1 + 2 * 2 / (2 * 200), 1e-15)
     close(optimizer.step(first, np.array([1.0])), 1 + 3 * 2.01 / (2 * 200), 1e-15)
+
+
+def test_the_start_leads_past_the_lower_maxima_of_the_bmi():
+    """The floor is optimize's rate for 64-QAM, which the 256 points hold."""
+    options = {"metric": "bmi", "epochs": 40, "batch_size": 2**12, "rng": 1}
+    assert pr.learn(pr.qam(256), pr.AWGN(3), **options).rate > 1.57446 - 2e-3
+
+
+@pytest.mark.parametrize(
+    ("points", "nu"),
+    [
+        (pr.qam(16).points, 40 / 170),
+        (pr.pam(8).points, 40 / 170),
+        (np.round(pr.qam(64).points * np.exp(0.3j) / 10, 6), 4000 / 170),
+        (pr.qam(32).points, 5 / 20),
+        (np.array([0, 1, 2j, -3]), 5 / 3.5),
+    ],
+    ids=["square", "pam", "turned", "cross", "scattered"],
+)
+def test_the_default_start(points, nu):
+    start = np.exp(-nu * abs(points) ** 2)
+    close(pr.learn(pr.Constellation(points), pr.AWGN(5), epochs=0).p, start / start.sum(), 1e-6)
+
+
+def test_the_average_is_that_of_the_last_half_and_nearer_to_the_optimum():
+    link, options = (pr.qam(16), pr.AWGN(12)), {"epochs": 40, "batch_size": 512, "rng": 1}
+    last, mean = (pr.learn(*link, average=it, **options) for it in (False, True))
+    close(mean.p, last.history[21:].mean(axis=0), 1e-16)
+    best = pr.capacity(*link).upper
+    usual = np.mean([best - pr.exact_rate(*link, p).value for p in last.history[21:]])
+    assert np.array_equal(mean.history, last.history) and best - mean.rate < usual / 5
+
+
+def test_gradient_addition_brings_back_symbols_that_it_never_sends():
+    r = pr.learn(pr.pam(4), pr.AWGN(40), method="aref", p0=[0, 0.5, 0.5, 0], epochs=40, rng=1)
+    assert r.rate > 2 - 1e-3

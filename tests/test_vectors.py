@@ -119,7 +119,7 @@ def test_old_vectors_with_repeated_names_can_be_answered_in_either_order(tmp_pat
     assert "FAILED: 1 of" in pcs_oracle.check_answers(path).text
 
 
-@pytest.mark.parametrize("channel", ["awgn", "imdd"])
+@pytest.mark.parametrize("channel", ["awgn", "imdd", "fiber"])
 def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, monkeypatch):
     solve, known = Trial.solve, {}
 

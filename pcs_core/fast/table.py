@@ -5,11 +5,11 @@ import numpy as np
 from pcs_core.arrays import FloatArray
 from pcs_core.sums import Sums
 
-COUNT, MEAN, SCATTER, PRIOR, STRETCH, PULL = range(6)  # PULL has a row for each coordinate
+COUNT, MEAN, SCATTER, PRIOR, STRETCH, BLUR, PULL = range(7)  # PULL has a row for each coordinate
 
 
 def as_table(s: Sums) -> FloatArray:
-    return np.vstack([s.count, s.mean, s.scatter, s.prior, s.stretches, s.pull.T])
+    return np.vstack([s.count, s.mean, s.scatter, s.prior, s.stretches, s.blurs, s.pull.T])
 
 
 def as_sums(table: FloatArray) -> Sums:

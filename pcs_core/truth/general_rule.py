@@ -37,9 +37,7 @@ def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], *, pull:
         result.prior += slope.sum(axis=0)
         result.work += l.size * price
         if pull or link.average:
-            part, stretch = nodes.pull(np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
-            result.pull += part
-            result.stretch += stretch
+            nodes.add_slopes(result, np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
     result.lost = float(np.abs(mass - 1).max())
     result.rounding = 8 * EPS * float(np.abs(result.pull * nodes.x).sum())
     if not link.uses_prior or (link.demapper is link.channel and nodes.noise is None):

@@ -15,7 +15,7 @@ class Integrals:
     score: (M,), E[g | m sent], less each ln p_m that stands alone in it: the one of MI, and one
         for each bit class of m that has no probability.
     prior: (M,), the prior term. It is 0 for a matched demapper.
-    pull: (M, D), G. stretch: sum_j x_j . G_j.
+    pull: (M, D), G. stretch: sum_j x_j . G_j. blur: see `Slopes`.
     rounding: how far the rounding of the sent points can move the rate.
     lost: the largest share of a density that the nodes miss.
     work: the size of the calculation, in entries of NumPy arrays.
@@ -25,6 +25,7 @@ class Integrals:
     prior: FloatArray
     pull: FloatArray
     stretch: float = 0.0
+    blur: float = 0.0
     rounding: float = 0.0
     lost: float = 0.0
     work: int = 0

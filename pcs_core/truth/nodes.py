@@ -10,7 +10,7 @@ import scipy
 from pcs_core import validation as check
 from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks
 from pcs_core.link import Link
-from pcs_core.truth.integrals import axis, groups, mesh
+from pcs_core.truth.integrals import Integrals, axis, groups, mesh
 
 MAX_NODES = 2**24
 
@@ -47,20 +47,26 @@ class Nodes:
             return self.volume * np.exp(self.l[:, self.senders])
         return self.volume * np.exp(self.truth.likelihood(self.y, self.x[self.senders]))
 
-    def pull(self, sensitivity: FloatArray, weighted_score: FloatArray) -> tuple[FloatArray, float]:
-        """These nodes' part of G and of the stretch, from omega A (n, M) and omega g (n, S)."""
+    def add_slopes(self, to: Integrals, sensitivity: FloatArray, scores: FloatArray) -> None:
+        """These nodes' part of the `Slopes`, from omega A (n, M) and omega g (n, S)."""
         x, sent = self.x, self.x[self.senders]
         dl_dx, dl_dy = self.link.likelihood_gradients(self.y, x)
         pull = np.einsum("nm,nmd->md", sensitivity, dl_dx)
         if self.noise is None:
             dw_dx = self.truth.likelihood_gradients(self.y, sent)[0]
-            pull[self.senders] += np.einsum("ns,nsd->sd", weighted_score, dw_dx)
-            return pull, float((pull * x).sum())
-        jacobian = self.link.transmit_jacobian(sent.repeat(len(self.y), 0), self.noise)
-        via_y = dl_dy @ jacobian
-        pull[self.senders] += np.einsum("nm,nmd->d", sensitivity, via_y)
-        radial = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,d->nm", via_y, sent[0])
-        return pull, float((sensitivity * radial).sum())
+            pull[self.senders] += np.einsum("ns,nsd->sd", scores, dw_dx)
+            to.stretch += float((pull * x).sum())
+            if self.link.needs_blur:
+                squares = np.einsum("nsd,nsd->ns", dw_dx, self.y[:, None] - sent)
+                to.blur += float((scores * (squares - x.shape[1])).sum())
+        else:
+            via_y = dl_dy @ self.link.transmit_jacobian(sent.repeat(len(self.y), 0), self.noise)
+            pull[self.senders] += np.einsum("nm,nmd->d", sensitivity, via_y)
+            radial = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,d->nm", via_y, sent[0])
+            to.stretch += float((sensitivity * radial).sum())
+            if self.link.needs_blur:
+                to.blur += float(np.einsum("nm,nmd,nd->", sensitivity, dl_dy, self.y - sent))
+        to.pull += pull
 
 
 def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:

@@ -61,9 +61,11 @@ class Quadrature:
     def integrals(
         self, p: FloatArray, scale: float, step: float, *, pull: bool = False
     ) -> Integrals:
-        if isinstance(law := self.link.law, Gaussian):
-            return gaussian_integrals(self.link, p, scale, step, sigma=law.sigma, pull=pull)
-        return general_integrals(self.link, p, self.nodes(scale, step), pull=pull)
+        link = self.link.given(p)
+        if isinstance(link.law, Gaussian):
+            return gaussian_integrals(link, p, scale, step, sigma=link.law.sigma, pull=pull)
+        holder = self if link is self.link else Quadrature(link, keep=False)
+        return general_integrals(link, p, holder.nodes(scale, step), pull=pull)
 
     def refine(
         self, p: FloatArray, scale: float, *, pull: bool = False, tolerance: float = TOLERANCE
@@ -101,10 +103,11 @@ class Quadrature:
 
 def assemble(link: Link, p: FloatArray, integrals: Integrals) -> tuple[float, FloatArray]:
     """The rate and its gradient in p, in bit. The ln p of entropy and score are joined first."""
-    alone = link.lone_decisions(p)
+    link, alone = link.given(p), link.lone_decisions(p)
     value = times_log((alone - 1) * p, p).sum() + p @ integrals.score
     gradient = times_log(alone - 1, p) - 1 + integrals.score + integrals.prior
-    return float(value) / LN2, (gradient + link.normalization_term(p, integrals.stretch)) / LN2
+    gradient = gradient + link.normalization_term(p, integrals) + link.noise_term(integrals)
+    return float(value) / LN2, gradient / LN2
 
 
 def exact_rate(
@@ -129,7 +132,7 @@ def exact_rate(
     if rule == "trapezoid" and nodes is not None:
         raise ValueError('nodes is for rule="gauss-hermite"; the trapezoid rule chooses its own')
     nodes = check.count("nodes", 40 if nodes is None else nodes, 1, 1000)
-    scale = link.scale(p)
+    link, scale = link.given(p), link.scale(p)
     refined = Quadrature(link, keep=False).refine(p, scale, pull=points_gradient)
     integrals, error = refined.integrals, refined.error / LN2
     value, gradient = assemble(link, p, integrals)
@@ -138,5 +141,5 @@ def exact_rate(
         integrals = general_integrals(link, p, hermite, pull=points_gradient)
         value, gradient = assemble(link, p, integrals)
         error += abs(value - truth)
-    by_points = link.points_gradient(p, integrals.pull, integrals.stretch) / LN2
+    by_points = link.points_gradient(p, integrals) / LN2
     return ExactRate(value, gradient, error, by_points if points_gradient else None)

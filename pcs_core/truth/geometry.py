@@ -1,0 +1,126 @@
+"""The best points, alone or together with p, from exact gradients. The labels stay."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from pcs_core import progress
+from pcs_core.arrays import LN2, FloatArray, blocks
+from pcs_core.constellation import Constellation
+from pcs_core.link import Link
+from pcs_core.results import Optimum
+from pcs_core.truth.climbing import evaluate, fine_step, from_roots
+from pcs_core.truth.quadrature import STEPS, Quadrature, assemble
+
+JITTERS = (0.03, 0.15, 0.3, 0.5)  # of the starts in turn, in distances between neighbours
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """Points of unit power, on average under p or at their peak; and p."""
+
+    points: FloatArray
+    p: FloatArray
+
+    def on(self, link: Link) -> Link:
+        return replace(link, constellation=Constellation(self.points, link.constellation.labels))
+
+
+def _into_ball(u: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """x = u sin|u| / |u|, which keeps a peak limit with no kink; and dx/du, (M, D, D)."""
+    r = np.linalg.norm(u, axis=1)[:, None, None]
+    across, along = np.sinc(r / np.pi), u[:, :, None] * u[:, None] / np.where(r > 0, r, 1) ** 2
+    return u * across[:, 0], across * np.eye(u.shape[1]) + (np.cos(r) - across) * along
+
+
+def _climb(link: Link, start: _Shape, step: float, gain: float, *, with_p: bool) -> _Shape:
+    """L-BFGS, until an iteration gains less than `gain`, relative.
+
+    The rate's curvature in a point is about its p, so each point is measured in units to match.
+    """
+    size, u = link.size, start.points
+    unit = (size * start.p[:, None] + 0.01) ** -0.5
+    if not link.average:
+        r = np.linalg.norm(u, axis=1, keepdims=True)
+        u = u / np.sinc(np.arcsin(np.minimum(r, 0.999)) / np.pi)
+
+    def unpack(v: FloatArray) -> tuple[_Shape, FloatArray | None]:
+        points, p = v[: u.size].reshape(u.shape) * unit, start.p
+        p = from_roots(v[u.size :]) if with_p else p
+        points, jacobian = (points, None) if link.average else _into_ball(points)
+        return _Shape(points, p), jacobian
+
+    def loss(v: FloatArray) -> tuple[float, FloatArray]:
+        (shape, jacobian), roots = unpack(v), v[u.size :]
+        moved, p = shape.on(link).given(shape.p), shape.p
+        scale = moved.scale(p) if link.average else 1.0
+        integrals = Quadrature(moved, keep=False).integrals(p, scale, step, pull=True)
+        rate, in_p = assemble(moved, p, integrals)
+        if jacobian is None:
+            in_points = moved.points_gradient(p, integrals)
+        else:
+            in_points = np.einsum("md,mde->me", integrals.pull, jacobian)
+        in_roots = 2 * roots * (in_p - p @ in_p) / (roots @ roots) if with_p else roots
+        return -rate, -np.append(in_points * unit / LN2, in_roots)
+
+    first = np.append(u / unit, np.sqrt(size * start.p) if with_p else [])
+    options = {"ftol": gain, "gtol": 1e-10, "maxfun": 400, "maxcor": 30}
+    end = scipy.optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=options)
+    shape = unpack(end.x)[0]
+    return replace(shape, points=shape.points * shape.on(link).scale(shape.p))
+
+
+def _spacing(shape: _Shape) -> float:
+    """The mean distance to the nearest other point; 1 if there is none."""
+    x, nearest = shape.points, np.ones(len(shape.p))
+    for rows in blocks(len(x), len(x)):
+        distances = np.linalg.norm(x[rows, None] - x, axis=2)
+        nearest[rows] = distances.min(axis=1, where=distances > 0, initial=1.0)
+    return float(shape.p @ nearest)
+
+
+def _optimum(link: Link, p: FloatArray, *, with_p: bool) -> Optimum:
+    settled, scale = link.given(p), link.scale(p)
+    integrals = Quadrature(settled, keep=False).refine(p, scale, pull=True).integrals
+    rate, in_p = assemble(settled, p, integrals)
+    in_points = settled.points_gradient(p, integrals) / LN2 / scale
+    if not link.average:  # a point at the peak may well be pulled outwards
+        x, outwards = scale * link.points, (integrals.pull * scale * link.points).sum(axis=1)
+        held = np.where((scale**2 * link.energy > 1 - 1e-6) & (outwards > 0), outwards, 0.0)
+        in_points = (integrals.pull - held[:, None] * x) / LN2
+    residual = float(np.linalg.norm(in_points))
+    if with_p:
+        residual = max(residual, in_p.max() - p[p > 0] @ in_p[p > 0])
+    return Optimum(p, rate, residual, link.constellation, link.metric)
+
+
+def best_points(
+    link: Link, p: FloatArray, count: int, rng: np.random.Generator, *, with_p: bool
+) -> Optimum:
+    """The best end of `count` climbs, at the power of the given points; or else those points.
+
+    A symmetric constellation can be a saddle, so each start is jittered. Every second one forgets
+    most of the given p, if p varies, since a point that is never sent cannot find a better place.
+    """
+    scale = link.scale(p)
+    spacing = _spacing(_Shape(scale * link.points, p))
+    step, gain = (STEPS[0], 1e-7) if link.size > 32 else (STEPS[1], 1e-9)
+
+    def end(k: int) -> tuple[float, _Shape]:
+        progress.report("moving the points, start %d of %d", k + 1, count)
+        jitter = JITTERS[k // 2 % 4 if with_p else k % 4] * spacing
+        points = scale * link.points + jitter * rng.standard_normal(link.points.shape)
+        share = (1e-3, 0.5)[k % 2] if with_p else 0.0
+        shape = _Shape(points, (1 - share) * p + share / link.size)
+        shape = replace(shape, points=points * shape.on(link).scale(shape.p))
+        shape = _climb(link, shape, step, gain, with_p=with_p)
+        return evaluate(Quadrature(shape.on(link)), shape.p, STEPS[2])[0], shape
+
+    shape = max(map(end, range(count)), key=lambda it: it[0])[1]
+    progress.report("polishing the best end")
+    step = fine_step(Quadrature(shape.on(link)), shape.p, tolerance=1e-6)
+    shape = _climb(link, shape, step, 1e-12, with_p=with_p)
+    moved = replace(shape, points=shape.points / scale).on(link)
+    found, before = _optimum(moved, shape.p, with_p=with_p), _optimum(link, p, with_p=with_p)
+    return found if found.rate > before.rate else before
