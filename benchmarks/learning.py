@@ -2,12 +2,14 @@
 
 import json
 import sys
+from itertools import product
 from pathlib import Path
 
 import pcs_ref as pr
 
 LIMITS = {"weighted": 5e-4, "aref": 2e-3}
-REFERENCE = json.loads((Path(__file__).parents[1] / "tests/data/reference.json").read_text())
+DATA = Path(__file__).parents[1] / "tests" / "data"
+REFERENCE, FIBER = (json.loads((DATA / it).read_text()) for it in ("reference.json", "fiber.json"))
 
 
 def runs():
@@ -28,6 +30,29 @@ def runs():
         )
 
 
+def further_runs():
+    """The name, the arguments of learn, the rate where it should end, and how near to that."""
+    for snr_db, metric in product((18, 20, 22.5, 25), ("mi", "bmi")):
+        link = pr.qam(256), pr.AWGN(snr_db)
+        best = pr.optimize(*link, metric=metric, rng=1).rate
+        yield (
+            f"averaged, {snr_db} dB, {metric}",
+            link,
+            {"metric": metric, "average": True},
+            best,
+            1e-5,
+        )
+    for row in FIBER["rates"]:
+        for key, follows, method, limit in [
+            ("best_found", "p", "weighted", 5e-4),
+            ("without_noise_term", "batch", "weighted", 2e-3),
+            ("uniform_sampling", "batch", "uniform", 2e-3),
+        ]:
+            link = pr.qam(row["qam"]), pr.Fiber(row["snr_db"], row["eta_ratio"], follows)
+            name = f"fibre, {row['qam']}-QAM, {row['metric']}, {key}"
+            yield name, link, {"metric": row["metric"], "method": method}, row[key], limit
+
+
 def main():
     print(f"{'bit below the reference':<28}" + "".join(f"{method:>10}" for method in LIMITS))
     missed = False
@@ -39,6 +64,10 @@ def main():
         }
         missed |= any(gaps[method] > limit for method, limit in LIMITS.items())
         print(f"{name:<28}" + "".join(f"{gap:10.1e}" for gap in gaps.values()), flush=True)
+    for name, link, options, rate, limit in further_runs():
+        gap = rate - pr.learn(*link, rng=1, **options).rate
+        missed |= abs(gap) > limit
+        print(f"{name:<42}{gap:10.1e}", flush=True)
     return missed
 
 
