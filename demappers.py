@@ -24,6 +24,7 @@ from pcs_core import validation as check
 from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy
+from pcs_core.fast.backend import Backend
 from pcs_core.laws import LAWS, Gaussian, law_of
 from pcs_core.link import Link, make_link
 from pcs_core.measurement import (
@@ -131,6 +132,8 @@ def llrs(
     y: ArrayLike,
     *,
     demapper: Demapper | None = None,
+    backend: str = "numba",
+    workers: int | None = None,
 ) -> FloatArray:
     """ln P(bit k is 0 | y_n) / P(bit k is 1 | y_n), shape (N, K); infinite if p fixes the bit.
 
@@ -138,20 +141,22 @@ def llrs(
     >>> llrs(pr.pam(2), pr.AWGN(0), None, [0.25]).round(9).tolist()  # bit 0 is at -1, so LLR = -2 y
     [[-0.5]]
     """
-    link = make_link(constellation, channel, "bmi", demapper)
-    p = check.distribution(p, link.size)
-    return _llrs(link.given(p), p, check.received_and_sent(y, link.points)[0])
+    link, engine = make_link(constellation, channel, "bmi", demapper), Backend(backend, workers)
+    p, y = check.distribution(p, link.size), check.received_and_sent(y, link.points)[0]
+    return engine.demapped(_demap, link.given(p), p, y, np.empty(0, dtype=np.int64))[0]
 
 
-def _llrs(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
-    bits = np.asarray(link.bits)
-    result = np.empty((len(y), bits.shape[1]))
-    for rows in blocks(len(y), link.size):
-        a = _log_posteriors(link, p, y[rows])
-        for k, bit in enumerate(bits.T):
-            zero, one = (log_mass(a[:, bit == b], max_log=link.max_log) for b in (0, 1))
-            result[rows, k] = zero - one
-    return result
+def _demap(
+    link: Link, p: FloatArray, y: FloatArray, sent: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """The LLRs, (N, K), of which MI has none; and ln Q of the sent symbols, if any are given."""
+    a = _log_posteriors(link, p, y)
+    bits = np.empty((0, link.size)) if link.bits is None else link.bits.T
+    llrs = np.empty((len(y), len(bits)))
+    for k, bit in enumerate(bits):
+        zero, one = (log_mass(a[:, bit == b], max_log=link.max_log) for b in (0, 1))
+        llrs[:, k] = zero - one
+    return llrs, a[np.arange(len(sent)), sent]
 
 
 def measured_rates(
@@ -163,6 +168,8 @@ def measured_rates(
     *,
     demapper: Demapper | None = None,
     fit: bool = False,
+    backend: str = "numba",
+    workers: int | None = None,
 ) -> Measurement:
     """MI, and with labels BMI and NGMI, from symbols drawn from p and what was received.
 
@@ -171,7 +178,7 @@ def measured_rates(
     fit: on AWGN, first estimate gain, phase and noise variance from the data; the SNR of the
     channel then goes unused. Without it, a warning says where that would gain clearly.
     """
-    link = make_link(constellation, channel, "mi", demapper)
+    link, engine = make_link(constellation, channel, "mi", demapper), Backend(backend, workers)
     p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
     check.index_in_range(sent.max(), link.size)
     link = link.given(p)
@@ -189,15 +196,16 @@ def measured_rates(
         raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
     if fit and found:
         gain, phase = cmath.polar(found.gain)
-        fitted = _measure(_refitted(link, found), p, sent, found.undo(y))
+        fitted = _measure(_refitted(link, found), p, sent, found.undo(y), engine)
         return replace(fitted, gain=gain, phase=phase, noise_variance=found.variance)
     if found and found.evidence > BEYOND_CHANCE:
-        before = _symbol_scores(link, p, sent[some], y[some])
-        after = _symbol_scores(_refitted(link, found), p, sent[some], found.undo(y[some].copy()))
+        _, before = engine.demapped(_demap, link, p, y[some], sent[some])
+        undone = found.undo(y[some].copy())
+        _, after = engine.demapped(_demap, _refitted(link, found), p, undone, sent[some])
         model = "gain {:.4g}, phase {:.3g} rad".format(*cmath.polar(found.gain))
         model += f" and noise variance {found.variance:.3g}"
         warn_of_gain((after - before).mean() / LN2, f"y fits the points better with {model}")
-    return _measure(link, p, sent, y)
+    return _measure(link, p, sent, y, engine)
 
 
 def _refitted(link: Link, fit: Fit) -> Link:
@@ -206,22 +214,18 @@ def _refitted(link: Link, fit: Fit) -> Link:
     return link.on(replace(cast(Any, link.channel), snr_db=snr_db))
 
 
-def _measure(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> Measurement:
-    symbol_scores, labels = _symbol_scores(link, p, sent, y), link.constellation.labels
+def _measure(
+    link: Link, p: FloatArray, sent: IntArray, y: FloatArray, engine: Backend
+) -> Measurement:
+    labels = link.constellation.labels
     if labels is None:
-        return summarize(entropy(p), symbol_scores, None, 0)
-    margins = _llrs(replace(link, metric="bmi"), p, y)
-    margins *= (1 - 2 * labels).astype(np.int8)[sent]
-    return summarize(entropy(p), symbol_scores, bit_scores(margins), labels.shape[1])
-
-
-def _symbol_scores(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> FloatArray:
-    """ln Q of each sent symbol, (N,)."""
-    scores = np.empty(len(y))
-    for rows in blocks(len(y), link.size):
-        log_q = _log_posteriors(link, p, y[rows])
-        scores[rows] = log_q[np.arange(len(log_q)), sent[rows]]
-    return scores
+        return summarize(entropy(p), engine.demapped(_demap, link, p, y, sent)[1], None, 0)
+    link, signs = replace(link, metric="bmi"), 1.0 - 2 * labels
+    of_symbols, of_bits = np.empty((2, len(y)))
+    for rows in blocks(len(y), 1):
+        llrs, of_symbols[rows] = engine.demapped(_demap, link, p, y[rows], sent[rows])
+        of_bits[rows] = bit_scores(llrs * signs[sent[rows]])
+    return summarize(entropy(p), of_symbols, of_bits, labels.shape[1])
 
 
 @dataclass(frozen=True)

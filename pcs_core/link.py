@@ -82,9 +82,18 @@ class Link:
         return self.channel.constraint == "average"
 
     @cached_property
+    def sigmas(self) -> tuple[float, float] | None:
+        """The channel's and the demapper's, if both are Gaussian and no blur is needed."""
+        true, assumed = (law_of(model, self.points) for model in (self.channel, self.demapper))
+        if isinstance(true, Gaussian) and isinstance(assumed, Gaussian) and not self.needs_blur:
+            return true.sigma, assumed.sigma
+        return None
+
+    @cached_property
     def law(self) -> Law:
         """The channel's, if it has a known one and the demapper is matched to it."""
-        return law_of(self.channel, self.points) if self.demapper is self.channel else None
+        true, assumed = (law_of(model, self.points) for model in (self.channel, self.demapper))
+        return true if true == assumed and not self.max_log else None
 
     @cached_property
     def classes(self) -> FloatArray:

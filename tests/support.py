@@ -61,3 +61,13 @@ def python(*arguments, cwd=ROOT, **environment):
     env = os.environ | {"PYTHONPATH": str(ROOT)} | environment
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
+
+
+def assert_twins(method, *inputs, **options):
+    fast, slow = (ESTIMATORS[method](*inputs, backend=b, **options) for b in ("numba", "numpy"))
+    close([fast.value, fast.standard_error], [slow.value, slow.standard_error], 1e-13, 1e-11)
+    close(fast.gradient, slow.gradient, 1e-12, 1e-11)
+    for term in TERMS:
+        close(getattr(fast.terms, term), getattr(slow.terms, term), 1e-12, 1e-11)
+    if fast.points_gradient is not None:
+        close(fast.points_gradient, slow.points_gradient, 1e-12, 1e-11)

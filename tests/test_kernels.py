@@ -9,9 +9,8 @@ import numba
 import numpy as np
 import pytest
 from support import (
-    ESTIMATORS,
     ROOT,
-    TERMS,
+    assert_twins,
     both_backends,
     both_methods,
     both_metrics,
@@ -44,16 +43,6 @@ CONSTELLATIONS = {
     "binary": pr.pam(2),
     "single": pr.Constellation([1j], [0]),
 }
-
-
-def assert_twins(method, *inputs, **options):
-    fast, slow = (ESTIMATORS[method](*inputs, backend=b, **options) for b in ("numba", "numpy"))
-    close([fast.value, fast.standard_error], [slow.value, slow.standard_error], 1e-13, 1e-11)
-    close(fast.gradient, slow.gradient, 1e-12, 1e-11)
-    for term in TERMS:
-        close(getattr(fast.terms, term), getattr(slow.terms, term), 1e-12, 1e-11)
-    if fast.points_gradient is not None:
-        close(fast.points_gradient, slow.points_gradient, 1e-12, 1e-11)
 
 
 @both_methods
@@ -122,7 +111,7 @@ def test_own_exponential_is_good_to_a_few_ulp():
 def test_own_logarithm_is_good_to_a_few_ulp_even_next_to_one():
     rng = np.random.default_rng(1)
     u = rng.random((3, 2**12))
-    x = np.concatenate([10 ** (-307 * u[0]), 2 * u[1], 1 - 10 ** (-17 * u[2])])
+    x = np.concatenate([10 ** (307 - 614 * u[0]), 2 * u[1], 1 - 10 ** (-17 * u[2])])
     close(on_lanes(elementary.log, x), np.log(x), 0, 6e-16)
 
 

@@ -1,4 +1,4 @@
-"""Sum a batch in fixed chunks, with the kernel that fits the link or with the NumPy twin."""
+"""Work on samples in fixed chunks, with the kernel that fits the link or with the NumPy twin."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -11,11 +11,14 @@ from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, blocks
 from pcs_core.fast import load_kernels, threads
 from pcs_core.fast.table import COUNT, PULL, as_sums, as_table, merge
+from pcs_core.laws import Gaussian, law_of
+from pcs_core.link import Link
 from pcs_core.sums import Job, Sums
 
 CHUNK = 4096  # samples in the average chunk, at least
 
 Twin = Callable[[Job, IntArray, FloatArray], Sums]
+Demap = Callable[[Link, FloatArray, FloatArray, IntArray], tuple[FloatArray, FloatArray]]
 
 
 class Backend:
@@ -40,12 +43,30 @@ class Backend:
                 sums = twin(job, indices[rows[block]], noise[rows[block]])
                 tables[chunk] = merge(np.stack([tables[chunk], as_table(sums)]))
 
-        kernels = load_kernels() if self.compiled and link.law else None
+        kernels = load_kernels() if self.compiled and (link.sigmas or link.law) else None
         if kernels and (kernel := kernels.for_batch(job)):
             threads.run(with_kernel, len(parts), self.workers)
         if tables[:, COUNT].sum() < len(indices):
             threads.run(with_twin, len(parts), self.workers)
         return as_sums(merge(tables))
+
+    def demapped(
+        self, twin: Demap, link: Link, p: FloatArray, y: FloatArray, sent: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """What twin(link, p, y, sent) would give. A few samples are not worth loading a kernel."""
+        llrs = np.empty((len(y), 0 if link.bits is None else link.bits.shape[1]))
+        scores, law = np.empty(len(sent)), law_of(link.demapper, link.points)
+        worthwhile = self.compiled and len(y) * link.size >= CHUNK
+        if worthwhile and isinstance(law, Gaussian) and (kernels := load_kernels()):
+            kernel, parts = kernels.for_demapping(link, p, law.sigma), _chunks(len(y))
+            arrays = np.ascontiguousarray(y), np.ascontiguousarray(sent), llrs, scores
+            threads.run(
+                lambda k: kernel(*(it[parts[k]] for it in arrays)), len(parts), self.workers
+            )
+        else:
+            for rows in blocks(len(y), link.size):
+                llrs[rows], scores[rows] = twin(link, p, y[rows], sent[rows])
+        return llrs, scores
 
     def noise_stream(
         self, rng: np.random.Generator, count: int, shape: tuple[int, int]

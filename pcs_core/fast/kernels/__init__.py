@@ -1,7 +1,10 @@
-"""Numba kernels that fill a table of `Sums` for the matched demapper.
+"""Numba kernels that fill a table of `Sums`, and one that demaps.
 
-Their twin is `pcs_ref._sums`. They are written as for one sample n, but each number is a
-vector of `Lanes` with one sample in each lane. They work in the linear domain, on the ratios
+Their twins are `pcs_ref._sums` and `demappers._demap`. What follows is the plan of awgn.py and
+imdd.py; max_log.py and demap.py give their own.
+
+Kernels are written as for one sample n, but each number is a vector of `Lanes` with one sample in
+each lane. They work in the linear domain, on the ratios
 
     r_nm = W(y_n | x_m) / W(y_n | x_{i_n}),   with   Z_n = sum_m p_m r_nm,   Q_nm = p_m r_nm / Z_n.
 

@@ -9,6 +9,7 @@ from pcs_core.fast.kernels.jit import helper
 from pcs_core.fast.kernels.lanes import Lanes, exponent, where, with_exponent
 
 LEAST_POWER = -430.0  # smaller ratios cannot matter beside LEAST_P; as 0 they avoid subnormals
+NOTHING = -1e300  # stands for log2 of 0, since infinities would make NaN
 
 _BIAS = 1023.0
 _ROUNDER = 1.5 * 2**52 + _BIAS  # adding it leaves an integer, plus the bias, in the lowest bits
@@ -16,6 +17,11 @@ _TAYLOR = Polynomial([LN2**k / math.factorial(k) for k in range(18)])
 _SHORTER = _TAYLOR.convert([-0.5, 0.5], Chebyshev).truncate(11).convert(kind=Polynomial)
 _EXP2 = (*_SHORTER.coef[:0:-1], 1.0)
 _TWICE_ARTANH = tuple(2 / k for k in range(21, 0, -2))
+
+
+@helper
+def larger(a: Lanes, b: Lanes) -> Lanes:
+    return where(a > b, a, b)
 
 
 @helper
@@ -36,7 +42,7 @@ def exp2(x: Lanes) -> Lanes:
 
 @helper
 def log(x: Lanes) -> Lanes:
-    """ln x = k ln 2 + 2 artanh((u - 1) / (u + 1)), with u = x / 2^k near 1, for 1e-307 < x < 2."""
+    """ln x = k ln 2 + 2 artanh((u - 1) / (u + 1)), with u = x / 2^k near 1, for x in 1e+-307."""
     k = exponent(x * math.sqrt(2)) - _BIAS
     u = x * with_exponent(_ROUNDER - k)
     s = (u - 1.0) / (u + 1.0)

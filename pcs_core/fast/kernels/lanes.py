@@ -103,6 +103,18 @@ def where(condition: Lanes, a: Lanes, b: Lanes) -> Lanes:
     return np.where(condition, a, b)
 
 
+def _emit_greatest(context: Any, builder: Any, x: Any) -> Any:
+    while (count := x.type.count) > 1:
+        a, b = (_pick(builder, x, half.tolist()) for half in np.arange(count).reshape(2, -1))
+        x = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    return builder.extract_element(x, ir.IntType(32)(0))
+
+
+@_compiles_to(_emit_greatest, types.float64(_LANES))
+def greatest(x: Lanes) -> float:
+    return float(np.max(x))
+
+
 def _emit_with_exponent(context: Any, builder: Any, x: Any) -> Any:
     bits = builder.shl(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * WIDTH))
     return builder.bitcast(bits, _FLOATS)

@@ -1,30 +1,24 @@
-"""What all kernels share: loading WIDTH samples, and going from their masses to the table."""
+"""What the estimators' kernels share: going from the masses of WIDTH samples to the table."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pcs_core.arrays import BoolArray, FloatArray, IntArray
+from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.fast.kernels.elementary import log
 from pcs_core.fast.kernels.jit import allocator, helper
-from pcs_core.fast.kernels.lanes import WIDTH, Rows, add_to, floats, new_rows, new_sums, where
+from pcs_core.fast.kernels.lanes import Rows, add_to, floats, new_rows, new_sums, where
+from pcs_core.fast.kernels.samples import LABEL, OMEGA, P, Samples
 from pcs_core.fast.layouts import Layout
 from pcs_core.fast.table import COUNT, MEAN, PRIOR, SCATTER, STRETCH
 
-NOISE_REACH = 8.0
 LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so a posterior is at least LEAST_P / max r
-
-# A sample's fields: its symbol's point (two coordinates), omega, p and label; its noise (two)
-OWN, OMEGA, P, LABEL, Z = 0, 2, 3, 4, 5
 
 
 class Tile(NamedTuple):
     """Working memory for WIDTH samples, and the sums so far."""
 
-    symbols: FloatArray  # (M, Z), the fields that a sample takes from its symbol
-    cursor: IntArray  # the next n to load, and the number of samples found
-    sent: IntArray  # i_n
-    sample: Rows  # one for each field
+    lines: IntArray  # (2, 2), where the rows in use start and end, and the columns
     mass: Rows  # one for each line
     growth: Rows
     factor: Rows  # f_na and then f_nb
@@ -36,75 +30,48 @@ class Tile(NamedTuple):
 
 
 @allocator
-def new_tile(omega: FloatArray, p: FloatArray, x: FloatArray, layout: Layout) -> Tile:
-    """x is (2, M), with a row of zeros for real points."""
-    symbols = np.empty((len(p), Z))
-    for m in range(len(p)):
-        symbols[m, OWN], symbols[m, OWN + 1] = x[0, m], x[1, m]
-        symbols[m, OMEGA], symbols[m, P], symbols[m, LABEL] = omega[m], p[m], layout.labels[m]
-    classes = len(layout.row_classes) + len(layout.column_classes)
-    lines = layout.row_classes.shape[1] + layout.column_classes.shape[1]
+def new_tile(layout: Layout) -> Tile:
+    size, rows = len(layout.labels), layout.row_classes.shape[1]
+    lines = rows + layout.column_classes.shape[1]
     return Tile(
-        symbols, np.zeros(2, np.int64), np.zeros(WIDTH, np.int64), new_rows(Z + 2),
-        new_rows(lines), new_rows(lines), new_rows(lines), new_rows(classes), new_rows(1),
-        np.empty(len(p)), new_sums(len(p) + 1), new_sums(1),
+        np.array(((0, rows), (rows, lines))), new_rows(lines), new_rows(lines), new_rows(lines),
+        new_rows(2 * len(layout.bits)), new_rows(1),
+        np.empty(size), new_sums(size + 1), new_sums(1),
     )  # fmt: skip
 
 
 @helper
-def load(indices: IntArray, noise: FloatArray, left: BoolArray, tile: Tile) -> bool:
-    """Fill the tile with the next tame samples, and say whether there were any.
-
-    Any further lanes repeat the first, without weight.
-    """
-    sent, sample = tile.sent, floats(tile.sample)
-    n, found, last = tile.cursor[0], 0, noise.shape[1] - 1
-    while found < WIDTH and n < len(indices):
-        i, z0, z1 = np.uint64(indices[n]), noise[n, 0], noise[n, last]
-        if tile.symbols[i, OMEGA] > 0 and abs(z0) <= NOISE_REACH and abs(z1) <= NOISE_REACH:
-            for field in range(Z):
-                sample[field, found] = tile.symbols[i, field]
-            sent[found], sample[Z, found], sample[Z + 1, found] = i, z0, z1 * last
-            found, left[n] = found + 1, False
-        n += 1
-    for t in range(found, WIDTH):
-        for field in range(len(sample)):
-            sample[field, t] = sample[field, 0]
-        sent[t], sample[OMEGA, t] = sent[0], 0.0
-    tile.cursor[0], tile.cursor[1] = n, found
-    return found > 0
-
-
-@helper
-def _symbol_scores(rows: int, tile: Tile) -> None:
+def _symbol_scores(fields: Rows, tile: Tile) -> None:
     """MI: g_n = ln(p_i / Z_n), and f, which is the same for every row."""
     total = 0.0
-    for a in range(rows):
+    for a in range(tile.lines[0, 0], tile.lines[0, 1]):
         total += tile.mass[a]
-    tile.scores[0] = log(tile.sample[P] / total)
-    f = 0.0 - tile.sample[OMEGA] / total
-    for a in range(rows):
+    tile.scores[0] = log(fields[P] / total)
+    f = 0.0 - fields[OMEGA] / total
+    for a in range(tile.lines[0, 0], tile.lines[0, 1]):
         tile.factor[a] = f
 
 
 @helper
-def _gather(members: FloatArray, values: Rows, out: Rows) -> None:
-    """out = members @ values, for a matrix of 0 and 1."""
+def gather(members: FloatArray, values: Rows, out: Rows) -> None:
+    """out = members @ values."""
     for a in range(len(out)):
         total = 0.0
         for b in range(len(values)):
-            if members[a, b]:
-                total += values[b]
+            total += members[a, b] * values[b]
         out[a] = total
 
 
 @helper
-def _bit_scores(layout: Layout, tile: Tile) -> None:
+def _bit_scores(layout: Layout, fields: Rows, tile: Tile) -> None:
     """BMI: g_n = sum_k ln Q_n^k, and f."""
-    classes, omega, label = tile.classes, tile.sample[OMEGA], tile.sample[LABEL]
+    classes, omega, label = tile.classes, fields[OMEGA], fields[LABEL]
     split, rows = layout.row_classes.shape
-    _gather(layout.row_classes, tile.mass[:rows], classes[:split])
-    _gather(layout.column_classes, tile.mass[rows:], classes[split:])
+    a, a_end, b, b_end = tile.lines[0, 0], tile.lines[0, 1], tile.lines[1, 0], tile.lines[1, 1]
+    of_rows = layout.row_classes[:, a:a_end]
+    of_columns = layout.column_classes[:, b - rows : b_end - rows]
+    gather(of_rows, tile.mass[a:a_end], classes[:split])
+    gather(of_columns, tile.mass[b:b_end], classes[split:])
     bits, g, posteriors = len(classes) // 2, 0.0, 1.0
     for k in range(bits):
         place = float(1 << (bits - 1 - k))
@@ -119,27 +86,29 @@ def _bit_scores(layout: Layout, tile: Tile) -> None:
         if k % 3 == 2 or k == bits - 1:  # three share a logarithm; more could underflow
             g, posteriors = g + log(posteriors), 1.0
     tile.scores[0] = g
-    _gather(layout.row_classes.T, classes[:split], tile.factor[:rows])
-    _gather(layout.column_classes.T, classes[split:], tile.factor[rows:])
+    gather(of_rows.T, classes[:split], tile.factor[a:a_end])
+    gather(of_columns.T, classes[split:], tile.factor[b:b_end])
 
 
 @helper
-def score(layout: Layout, tile: Tile, table: FloatArray) -> None:
-    """From the tile's masses, find f, and add up the stretch and the scores.
-
-    Each score counts from its symbol's first, so that the variance keeps its digits.
-    """
-    lines = len(tile.mass) if len(tile.classes) else layout.row_classes.shape[1]
+def score(layout: Layout, samples: Samples, tile: Tile, table: FloatArray) -> None:
+    """From the tile's masses, find f, and add up the stretch and the scores."""
     if len(tile.classes):
-        _bit_scores(layout, tile)
+        _bit_scores(layout, samples.fields, tile)
     else:
-        _symbol_scores(lines, tile)
+        _symbol_scores(samples.fields, tile)
     stretch = 0.0
-    for a in range(lines):
-        stretch += tile.factor[a] * tile.growth[a]
+    for side in range(2 if len(tile.classes) else 1):
+        for a in range(tile.lines[side, 0], tile.lines[side, 1]):
+            stretch += tile.factor[a] * tile.growth[a]
     add_to(tile.stretch, 0, stretch)
-    sent, scores, first = tile.sent, floats(tile.scores)[0], tile.first
-    t, found = 0, tile.cursor[1]
+    add_scores(samples.sent, samples.loaded[1] - samples.loaded[0], tile, table)
+
+
+@helper
+def add_scores(sent: IntArray, found: int, tile: Tile, table: FloatArray) -> None:
+    """Each score counts from its symbol's first, so that the variance keeps its digits."""
+    scores, first, t = floats(tile.scores)[0], tile.first, 0
     while t < found:
         i, start, total, squares = sent[t], t, 0.0, 0.0
         if table[COUNT, i] == 0:
@@ -154,21 +123,22 @@ def score(layout: Layout, tile: Tile, table: FloatArray) -> None:
 
 
 @helper
-def add_prior(cells: IntArray, tile: Tile, ratio: Rows) -> None:
-    """Add r f for each point."""
-    for m in range(len(ratio)):
-        add_to(tile.prior, m, ratio[m] * (tile.factor[cells[0, m]] + tile.factor[cells[1, m]]))
+def add_prior(cells: IntArray, near: IntArray, tile: Tile, ratio: Rows) -> None:
+    """Add r f for each near point."""
+    for k in range(len(near)):
+        m = near[k]
+        add_to(tile.prior, m, ratio[k] * (tile.factor[cells[0, m]] + tile.factor[cells[1, m]]))
 
 
 @helper
-def finish(tile: Tile, table: FloatArray) -> None:
+def finish(symbols: FloatArray, tile: Tile, table: FloatArray) -> None:
     """Put the running sums into the table, and turn the scores' sums into mean and scatter."""
     table[STRETCH, 0] = tile.stretch.sum()
-    for m in range(len(tile.symbols)):
+    for m in range(len(tile.first)):
         table[PRIOR, m] = tile.prior[m].sum()
         if table[COUNT, m] > 0:
             offset = table[MEAN, m] / table[COUNT, m]
             table[SCATTER, m] -= offset * table[MEAN, m]
             table[MEAN, m] = tile.first[m] + offset
             if not len(tile.classes):  # the sent symbol's part of MI
-                table[PRIOR, m] += table[COUNT, m] * tile.symbols[m, OMEGA] / tile.symbols[m, P]
+                table[PRIOR, m] += table[COUNT, m] * symbols[OMEGA, m] / symbols[P, m]

@@ -1,0 +1,136 @@
+"""Each path beside the matched batch against its NumPy twin, on seeded random cases."""
+
+import tracemalloc
+from dataclasses import astuple
+
+import numpy as np
+import pytest
+from support import assert_twins, both_metrics, close, scattered, shuffled_batch, skewed
+
+import demappers
+import pcs_ref as pr
+
+SNRS_DB = (-20, 0, 10, 18, 25, 35, 60, 150)
+RNG = np.random.default_rng(0)
+CONSTELLATIONS = {
+    "square": pr.qam(64),
+    "cross": pr.qam(32),
+    "swapped bits": pr.Constellation(pr.qam(16).points, pr.qam(16).labels[:, [2, 0, 3, 1]]),
+    "scattered": scattered(RNG, 75, 2),
+    "real": scattered(RNG, 11, 1),
+    "repeated": pr.Constellation([1, 1, 1j, -1, -1, 2j], [0, 1, 2, 3, 4, 6]),
+    "fixed bit": pr.Constellation([-1, 2], [[0, 1], [1, 1]]),
+}
+DEMAPPERS = {
+    "matched": lambda channel, rng: None,
+    "variance": lambda channel, rng: pr.GaussianDemapper(
+        channel, 10 ** ((rng.uniform(-6, 6) - channel.snr_db) / 10)
+    ),
+    "max-log": lambda channel, rng: pr.MaxLogDemapper(channel),
+    "both": lambda channel, rng: pr.MaxLogDemapper(pr.AWGN(channel.snr_db + rng.uniform(-3, 3))),
+}
+each_constellation = pytest.mark.parametrize("name", CONSTELLATIONS)
+each_demapper = pytest.mark.parametrize("kind", DEMAPPERS)
+
+
+def cases(name, kind):
+    c, rng = CONSTELLATIONS[name], np.random.default_rng(1)
+    for snr_db in SNRS_DB:
+        for depth, zeros in [(0, 0), (4, 0), (4, 0.3), (100, 0), (400, 0.1)]:
+            p = skewed(rng, len(c), depth) * (rng.random(len(c)) >= zeros)
+            p[p.argmax()] += 1 - p.sum()
+            channel = pr.AWGN(snr_db, rng.choice(["average", "average", "peak", "none"]))
+            yield rng, (c, channel, p), DEMAPPERS[kind](channel, rng)
+
+
+def received(rng, c, channel, p, size):
+    sent, energy = rng.choice(len(c), size, p=p), abs(c.points) ** 2
+    power = {"average": p @ energy, "peak": energy.max(), "none": 1}[channel.constraint]
+    noise = rng.standard_normal((size, 1 + np.iscomplexobj(c.points)))
+    return sent, channel.transmit(c.points[sent] / power**0.5, noise)
+
+
+@each_demapper
+@each_constellation
+def test_batches_equal_the_twin(name, kind):
+    for rng, (c, channel, p), demapper in cases(name, kind):
+        batch = shuffled_batch(rng, len(c), 200, 1 + np.iscomplexobj(c.points))
+        metric = rng.choice(["mi", "bmi", "bmi"])
+        options = {"metric": metric, "demapper": demapper, "points_gradient": rng.random() < 0.5}
+        if name == "repeated" and channel.snr_db > 60:  # the twin's y - x keeps 8 digits, and the
+            options["points_gradient"] = False  # force between two equal points is just that
+        assert_twins(rng.choice(["weighted", "aref"]), c, channel, p, batch, **options)
+
+
+def test_max_log_shares_its_ties():
+    c, channel = pr.qam(16), pr.AWGN(6)
+    batch = pr.Batch(np.arange(48) % 16, np.outer(np.arange(48) // 16, [0.4, 0]))
+    options = {"metric": "bmi", "demapper": pr.MaxLogDemapper(channel), "points_gradient": True}
+    assert_twins("weighted", c, channel, None, batch, **options)
+
+
+@both_metrics
+@pytest.mark.parametrize("c", [pr.qam(1024), scattered(RNG, 700, 2), scattered(RNG, 300, 1)])
+def test_skipping_far_points_moves_nothing_by_1e_13(c, metric):
+    """Beyond the rounding that two sums of that size have anyway."""
+    rng = np.random.default_rng(2)
+    for snr_db, depth in [(24, 0), (30, 30), (36, 100)]:
+        inputs = c, pr.AWGN(snr_db), skewed(rng, len(c), depth)
+        batch = pr.draw_batch(*inputs, 2 * len(c), rng=rng)
+        fast, slow = (
+            pr.weighted_rate(*inputs, batch, metric=metric, backend=it) for it in ("numba", "numpy")
+        )
+        close(fast.value, slow.value, 1e-13)
+        for term in ("sampling", "prior", "normalization"):
+            close(getattr(fast.terms, term), getattr(slow.terms, term), 1e-13, 1e-12)
+
+
+@each_demapper
+@each_constellation
+def test_llrs_and_measured_rates_equal_the_twin(name, kind):
+    for rng, inputs, demapper in cases(name, kind):
+        sent, y = received(rng, *inputs, 4096 // len(inputs[0]) + 7)
+        fast, slow = (
+            astuple(pr.measured_rates(*inputs, sent, y, demapper=demapper, backend=it))[:7]
+            for it in ("numba", "numpy")
+        )
+        close(fast, slow, 1e-12, 1e-11)
+        y[::5] += rng.standard_normal(y[::5].shape)
+        fast, slow = (
+            pr.llrs(*inputs, y, demapper=demapper, backend=it) for it in ("numba", "numpy")
+        )
+        close(fast, slow, 1e-12, 1e-11)
+
+
+@pytest.mark.parametrize("points", [[-1, 1], [-1 + 0j, 1 + 0j]])
+def test_midway_between_two_points_the_llr_is_that_of_the_prior_at_any_snr(points):
+    c, y = pr.Constellation(points, [0, 1]), np.zeros(4096) * points[0]
+    close(pr.llrs(c, pr.AWGN(300), [0.8, 0.2], y), np.log(4), 1e-15)
+
+
+@each_demapper
+def test_the_twins_rest_and_any_number_of_workers_gives_the_same_bits(kind, monkeypatch):
+    rng, c, channel = np.random.default_rng(1), CONSTELLATIONS["scattered"], pr.AWGN(22)
+    inputs, demapper = (c, channel, skewed(rng, len(c))), DEMAPPERS[kind](channel, rng)
+    batch, (sent, y) = shuffled_batch(rng, len(c), 20_000, 2), received(rng, *inputs, 20_000)
+    batch = pr.Batch(batch.indices, batch.noise / 2)  # tame, also to a sharper demapper
+    monkeypatch.setattr(pr, "_sums", None)
+    monkeypatch.setattr(demappers, "_demap", None)
+
+    def bits(**options):
+        r = pr.aref_rate(*inputs[:2], None, batch, metric="bmi", **options)
+        measured = pr.measured_rates(*inputs, sent, y, **options)
+        return r.value, r.gradient.tobytes(), pr.llrs(*inputs, y, **options).tobytes(), measured.bmi
+
+    assert len({bits(demapper=demapper, workers=workers) for workers in (1, 2, 5)}) == 1
+
+
+def test_a_measurement_holds_no_array_of_samples_by_bits():
+    inputs = pr.qam(1024), pr.AWGN(30), np.full(1024, 1 / 1024)
+    sent, y = received(np.random.default_rng(1), *inputs, 2**20)
+    pr.measured_rates(*inputs, sent[:99], y[:99])
+    tracemalloc.start()
+    pr.measured_rates(*inputs, sent, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**20 * 10 * 8
