@@ -22,7 +22,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcs_core import same_as_in_package
+from pcs_core import progress, same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation
@@ -39,10 +39,10 @@ _TEXTBOOK_STEPS = 4
 
 
 def _iterates(
-    divergences: Function, curvature: Function, cost: FloatArray
+    divergences: Function, curvature: Function, cost: FloatArray, start: FloatArray | None
 ) -> Iterator[tuple[FloatArray, FloatArray]]:
     """Pairs (p, d). The textbook iteration would need thousands of steps, so Newton's finish."""
-    p = tilt(np.zeros(len(cost)), cost)
+    p = tilt(np.zeros(len(cost)) if start is None else log(start), cost)
     for _ in range(_TEXTBOOK_STEPS):
         d = divergences(p)
         yield p, d
@@ -67,14 +67,15 @@ def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
 
 
 def _solve(
-    divergences: Function, curvature: Function, cost: FloatArray, tol: float, rival: float = 0.0
-) -> Capacity:
+    divergences: Function, curvature: Function, cost: FloatArray, tol: float,
+    rival: float = 0.0, start: FloatArray | None = None,
+) -> Capacity:  # fmt: skip
     """The first iterate whose bounds are within tol bit, or else the one with the closest.
 
     A capacity that falls short of a `rival` rate is only found to within 2% of the shortfall.
     """
     best = Capacity(cost, -np.inf, np.inf, 1.0)
-    for p, d in _iterates(divergences, curvature, cost):
+    for p, d in _iterates(divergences, curvature, cost, start):
         lower, upper = float(p @ d) / LN2, _upper_bound(d, cost) / LN2
         if upper - lower < best.upper - best.lower:
             best = Capacity(p, lower, max(upper, lower), 1.0)
@@ -154,54 +155,77 @@ def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
         half = link_capacity(square.axis, tol / 2)
         p = square.product(half.p)
         return Capacity(p, 2 * half.lower, 2 * half.upper, link.scale(p))
-    energy = np.zeros(link.size)
-    if link.average:
-        energy = excess_energy(link.constellation)
-    power = _best_power(link, energy, tol) if energy.any() else 0.0
-    return _at_power(link, energy, power, tol / 10)
+    energy = excess_energy(link.constellation) if link.average else np.zeros(link.size)
+    power = _best_power(link, energy, min(tol, 1e-9) / 100) if energy.any() else 0.0
+    problem = _AtPower(link, energy, power)
+    return problem.certified(problem.solve(tol / 10).p, tol / 50)
 
 
-def _at_power(
-    link: Link, energy: FloatArray, power: float, tol: float, rival: float = 0.0
-) -> Capacity:
-    """The capacity at the scale that normalises every p with p . energy = power.
+class _AtPower:
+    """The channel at the scale that normalises every p with p . energy = power.
 
     energy is counted from the innermost ring's. It is 0 throughout where the power is not limited.
     """
-    cost = energy - power
-    allowed = np.ones(link.size, dtype=bool)
-    if cost.min() == 0 or cost.max() == 0:  # only one ring has this power
-        allowed = cost == 0
-    if energy.any():
-        scale = float(link.energy.min() + power) ** -0.5
-    else:  # the scale does not depend on p
-        scale = link.scale(np.full(link.size, 1 / link.size))
-    quadrature = Quadrature(replace(link, constellation=Constellation(link.points[allowed])))
-    cost = cost[allowed]
 
-    def divergences(p: FloatArray) -> FloatArray:
-        return quadrature.refine(p, scale, tolerance=max(tol, 1e-13)).integrals.score
+    def __init__(self, link: Link, energy: FloatArray, power: float) -> None:
+        cost = energy - power
+        one_ring = cost.min() == 0 or cost.max() == 0  # then no other has this power
+        self.allowed = cost == 0 if one_ring else np.ones(link.size, dtype=bool)
+        self.cost = cost[self.allowed]
+        if energy.any():
+            self.scale = float(link.energy.min() + power) ** -0.5
+        else:  # the scale does not depend on p
+            self.scale = link.scale(np.full(link.size, 1 / link.size))
+        link = replace(link, constellation=Constellation(link.points[self.allowed]))
+        self.quadrature = Quadrature(link)
 
-    best = _solve(divergences, partial(channel_curvature, quadrature, scale), cost, tol, rival).p
-    refined = quadrature.refine(best, scale, tolerance=max(tol / 5, 1e-13))
-    d, error = refined.integrals.score / LN2, refined.score_errors / LN2
-    p = np.zeros(link.size)
-    p[allowed] = best
-    return Capacity(p, max(float(best @ (d - error)), 0.0), _upper_bound(d + error, cost), scale)
+    def solve(self, tol: float, rival: float = 0.0, start: FloatArray | None = None) -> Capacity:
+        """Over the allowed points, and without the error of the quadrature."""
+        accuracy, finest = 1e-3, max(10 * tol, 1e-13)
+
+        def divergences(p: FloatArray) -> FloatArray:
+            """Only as exact as the distance between the bounds calls for."""
+            nonlocal accuracy
+            used = accuracy
+            d = self.quadrature.refine(p, self.scale, tolerance=used).integrals.score
+            gap = _upper_bound(d, self.cost) - float(p @ d)
+            accuracy = min(max(gap / 100, finest), used)
+            return d if used <= max(gap, finest) else divergences(p)
+
+        curvature = partial(channel_curvature, self.quadrature, self.scale)
+        start = start if self.allowed.all() else None
+        return _solve(divergences, curvature, self.cost, tol, rival, start)
+
+    def certified(self, best: FloatArray, tol: float) -> Capacity:
+        """The bounds at that p, widened by the error of the quadrature."""
+        refined = self.quadrature.refine(best, self.scale, tolerance=max(tol, 1e-13))
+        d, error = refined.integrals.score / LN2, refined.score_errors / LN2
+        p = np.zeros(len(self.allowed))
+        p[self.allowed] = best
+        lower, upper = float(best @ (d - error)), _upper_bound(d + error, self.cost)
+        return Capacity(p, max(lower, 0.0), upper, self.scale)
 
 
 def _best_power(link: Link, energy: FloatArray, tol: float) -> float:
     """Scan the mean energy down from the outermost ring, in steps of 0.5 dB; refine the peaks."""
     least, top = link.energy.min(), energy.max()
     floor = least or 1e-12 * energy[energy > 0].min()  # a point at 0 admits any scale
+    solved: dict[float, FloatArray] = {}
 
     def power(t: float) -> float:
         return top if t >= 1 else floor * np.expm1(t * np.log1p(top / floor))
 
     def rate(t: float, rival: float = 0.0) -> float:
-        return _at_power(link, energy, power(t), min(tol, 1e-9) / 100, rival).lower
+        """It starts from the p of the nearest power so far."""
+        problem = _AtPower(link, energy, power(t))
+        progress.report("trying the scale %.4g", problem.scale)
+        start = solved[min(solved, key=lambda it: abs(it - t))] if solved else None
+        found = problem.solve(tol, rival, start)
+        if problem.allowed.all() and found.p.all():
+            solved[t] = found.p
+        return found.lower
 
-    guess = _at_power(link, energy, 0.7 * energy.mean(), 1e-6).lower
+    guess = _AtPower(link, energy, 0.7 * energy.mean()).solve(1e-6).lower
     grid: list[float] = []
     rates: list[float] = []
     for t in np.linspace(1, 0, max(int(np.log1p(top / floor) / 0.115), 8) + 1):
@@ -210,7 +234,7 @@ def _best_power(link: Link, energy: FloatArray, tol: float) -> float:
         shaped = 0 < t < 1 and power(t) < energy.mean()
         if shaped and entropy(tilt(0 * energy, energy - power(t))) < max(rates):
             break  # with less energy, even the entropy stays below the best rate
-    return power(highest_peak(rate, grid, rates))
+    return power(highest_peak(rate, grid, rates, noise=tol))
 
 
 same_as_in_package(__name__)

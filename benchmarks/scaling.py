@@ -1,8 +1,13 @@
-"""How our own costs relate: learn to its kernels, IM/DD to AWGN, and time and memory to N."""
+"""How our costs relate: learn to its kernels, other channels to AWGN, time and memory to N."""
 
+import subprocess
+import sys
 import time
+import tracemalloc
 from functools import partial
 from unittest.mock import patch
+
+import numpy as np
 
 import pcs_ref as pr
 from benchmarks.timing import once, paired_ratio, peak_megabytes, print_hardware
@@ -36,13 +41,46 @@ def learn_over_kernels(metric):
     )
 
 
+def measurement(samples):
+    c, channel, rng = pr.qam(256), pr.AWGN(18), np.random.default_rng(1)
+    sent = rng.integers(256, size=samples)
+    y = channel.transmit(c.points[sent] / 170**0.5, rng.standard_normal((samples, 2)))
+    return {
+        "llrs": partial(pr.llrs, c, channel, None, y),
+        "measured_rates": partial(pr.measured_rates, c, channel, None, sent, y),
+    }
+
+
+def measurements():
+    long, short = measurement(10**7), measurement(10**6)
+    for name in long:
+        ratio = paired_ratio(long[name], short[name])
+        tracemalloc.start()
+        long[name]()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{name}: 10^7 samples take {ratio:.1f} x 10^6, and {peak / 1e7:.0f} bytes each")
+
+
+def imports():
+    ours, numpy = (
+        partial(subprocess.run, [sys.executable, "-c", f"import {it}"], check=True)
+        for it in ("pcs_ref", "numpy")
+    )
+    print(f"import pcs_ref takes {paired_ratio(ours, numpy):.1f} x as long as import numpy")
+
+
 def main():
     print_hardware()
+    imports()
+    measurements()
     for metric in ("mi", "bmi"):
         learn_over_kernels(metric)
         imdd = batch_of(pr.intensity_pam(8), pr.IMDD(0.1, 0.2), 2**15, metric)
         awgn = batch_of(pr.pam(8), pr.AWGN(15), 2**15, metric)
         print(f"{metric}: an IM/DD batch costs {paired_ratio(imdd, awgn):.1f} x one of 8-PAM")
+        fiber, plain = (batch_of(pr.qam(256), it(18), 2**15, metric) for it in (pr.Fiber, pr.AWGN))
+        print(f"{metric}: a fibre's batch costs {paired_ratio(fiber, plain):.2f} x one on AWGN")
         long, short = (batch_of(pr.qam(256), pr.AWGN(18), n * 2**17, metric) for n in (10, 1))
         print(f"{metric}: ten times the samples take {paired_ratio(long, short):.1f} x the time")
     code = (

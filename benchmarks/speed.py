@@ -1,22 +1,13 @@
 """One of the paper's batches, value and gradient: ours against PyTorch and JAX."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 import pcs_ref as pr
 from benchmarks import peers
-from benchmarks.timing import fastest, paired_ratio, print_hardware, scattered, timings
-
-# Multiplies, adds and fused multiply-adds that a kernel needs for one sample; an exp2 takes 16,
-# and a logarithm 24. BMI sums the lines into classes and back, and scores 8 bits with 3 logarithms.
-BITS = 4 * 64 + 8 * 12 + 3 * 24
-OPERATIONS = {
-    ("256-QAM", "mi"): 32 * (5 + 16) + 3 * 256 + 16 * 6 + 24,
-    ("256-QAM", "bmi"): 32 * (5 + 16) + 6 * 256 + 32 * 4 + BITS,
-    ("256 scattered", "mi"): 256 * (8 + 16 + 3 + 2) + 24,
-    ("256 scattered", "bmi"): 256 * (8 + 16 + 5 + 2) + BITS,
-}
+from benchmarks.timing import paired_ratio, print_hardware, scattered, timings
 
 
 def contenders(c, channel, p, batch, metric, grid):
@@ -44,11 +35,8 @@ def contenders(c, channel, p, batch, metric, grid):
 
 def main():
     print_hardware()
-    matrix = np.ones((1500, 1500))
-    limit = len(matrix) ** 3 / fastest({"product": lambda: matrix @ matrix})["product"]
-    print(f"arithmetic limit, from a large matrix product: {limit / 1e9:.0f}e9 operations a second")
     channel, p = pr.AWGN(18), np.random.default_rng(1).dirichlet(np.full(256, 2.0))
-    for (name, metric), operations in OPERATIONS.items():
+    for name, metric in product(("256-QAM", "256 scattered"), ("mi", "bmi")):
         c = pr.qam(256) if name == "256-QAM" else scattered(256)
         batch = pr.draw_batch(c, channel, p, 2**15, rng=1)
         functions = contenders(c, channel, p, batch, metric, name == "256-QAM")
@@ -59,7 +47,6 @@ def main():
             cells = [t[who] * 1e3 for t in (times, typical)]
             cells += [t[who] / t["ours"] for t in (times, typical)]
             print(f"  {who:<18}" + "".join(f"{cell:9.2f}" for cell in cells))
-        print(f"  share of the arithmetic limit: {operations * 2**15 / times['ours'] / limit:.0%}")
         gain = paired_ratio(functions["ours, one worker"], functions["ours"])
         print(f"  one worker over all, in neighbouring calls: {gain:.2f}")
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from pcs_core import progress
 from pcs_core.arrays import LN2, FloatArray, blocks
@@ -11,6 +10,7 @@ from pcs_core.constellation import Constellation
 from pcs_core.link import Link
 from pcs_core.results import Optimum
 from pcs_core.truth.climbing import evaluate, fine_step, from_roots
+from pcs_core.truth.lbfgs import ascent
 from pcs_core.truth.quadrature import STEPS, Quadrature, assemble
 
 JITTERS = (0.03, 0.15, 0.3, 0.5)  # of the starts in turn, in distances between neighbours
@@ -51,7 +51,7 @@ def _climb(link: Link, start: _Shape, step: float, gain: float, *, with_p: bool)
         points, jacobian = (points, None) if link.average else _into_ball(points)
         return _Shape(points, p), jacobian
 
-    def loss(v: FloatArray) -> tuple[float, FloatArray]:
+    def height(v: FloatArray) -> tuple[float, FloatArray]:
         (shape, jacobian), roots = unpack(v), v[u.size :]
         moved, p = shape.on(link).given(shape.p), shape.p
         scale = moved.scale(p) if link.average else 1.0
@@ -62,11 +62,10 @@ def _climb(link: Link, start: _Shape, step: float, gain: float, *, with_p: bool)
         else:
             in_points = np.einsum("md,mde->me", integrals.pull, jacobian)
         in_roots = 2 * roots * (in_p - p @ in_p) / (roots @ roots) if with_p else roots
-        return -rate, -np.append(in_points * unit / LN2, in_roots)
+        return rate, np.append(in_points * unit / LN2, in_roots)
 
     first = np.append(u / unit, np.sqrt(size * start.p) if with_p else [])
-    options = {"ftol": gain, "gtol": 1e-10, "maxfun": 400, "maxcor": 30}
-    end = scipy.optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=options)
+    *_, end = ascent(height, first, gain)
     shape = unpack(end.x)[0]
     return replace(shape, points=shape.points * shape.on(link).scale(shape.p))
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy
 
-from pcs_core.arrays import FloatArray, log, log_sum_exp
+from pcs_core.arrays import FloatArray, blocks, log, log_sum_exp
 from pcs_core.distributions import tilt
-from pcs_core.truth.quadrature import Quadrature
+from pcs_core.laws import Gaussian
+from pcs_core.truth.bells import WINDOW, Bells, trapezoid_grids
+from pcs_core.truth.quadrature import STEPS, Quadrature
 
 MAX_INPUTS = 4096  # a step holds a few M x M arrays
 MAX_STEPS = 120
@@ -43,10 +44,11 @@ def newton_steps(
         force = root * (d + target / p)
         force -= basis @ (basis.T @ force)
         try:
-            factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True)
+            np.linalg.cholesky(matrix)  # not SciPy's, whose BLAS threads would fight NumPy's
         except np.linalg.LinAlgError:  # the barrier has fallen below the rounding of H
             return
-        free, bent = (scipy.linalg.cho_solve(factor, side) for side in (force, basis))
+        solved = np.linalg.solve(matrix, np.column_stack([force, basis]))
+        free, bent = solved[:, 0], solved[:, 1:]
         growth = (free - bent @ np.linalg.solve(basis.T @ bent, basis.T @ free)) / root
         slack_growth = target / (p * slack) - 1 - growth
         primal, dual = (0.99 / max(-change.min(), 0.99) for change in (growth, slack_growth))
@@ -57,6 +59,8 @@ def newton_steps(
 
 def channel_curvature(quadrature: Quadrature, scale: float, p: FloatArray) -> FloatArray:
     """H_mj = E[W(y | x_j) / q(y) | m], on a coarse grid: it only steers the steps."""
+    if isinstance(law := quadrature.link.law, Gaussian):
+        return _gaussian_curvature(quadrature.link.points, scale / law.sigma, p)
     matrix, log_p = np.zeros((len(p), len(p))), log(p)
     for nodes in quadrature.nodes(scale, 0.49):
         exponent = nodes.l - log_sum_exp(nodes.l + log_p)[:, None]
@@ -64,4 +68,25 @@ def channel_curvature(quadrature: Quadrature, scale: float, p: FloatArray) -> Fl
         weights = np.where(nodes.weights > 1e-100, nodes.weights, 0.0)  # subnormals are slow
         ratios = np.exp(np.where(exponent[:, near] > -100, exponent[:, near], -np.inf))
         matrix[np.ix_(nodes.senders, near)] += weights.T @ ratios
+    return matrix
+
+
+def _gaussian_curvature(points: FloatArray, gain: float, p: FloatArray) -> FloatArray:
+    """Strip by strip of the grid, each with the points that reach it."""
+    matrix = np.zeros((len(p), len(p)))
+    for grid in trapezoid_grids(STEPS[0], points, gain):
+        bells = Bells(grid.axes, grid.x, WINDOW)
+        near = np.flatnonzero(bells.near)
+        q = bells.superpose(p[near], near)
+        share = np.divide(grid.volume, q, out=np.zeros_like(q), where=q > 1e-250)
+        left, right = (bells.factors[d][bells.cells[d, near]] for d in range(2))
+        sends = np.isin(near, grid.senders)
+        for strip in blocks(len(q), q.shape[1], 1024):
+            some = left[:, strip].any(axis=1)
+            rows = some & sends
+            span = right[rows].any(axis=0)
+            w = left[some, strip, None] * right[some][:, None, span]
+            matrix[np.ix_(near[rows], near[some])] += np.tensordot(
+                w[sends[some]] * share[strip, span], w, ((1, 2), (1, 2))
+            )
     return matrix

@@ -13,6 +13,7 @@ from pcs_core.link import Link
 from pcs_core.truth.integrals import Integrals, axis, groups, mesh
 
 MAX_NODES = 2**24
+LEAST_WEIGHT = 1e-30  # of a node in the noise
 
 
 @dataclass(frozen=True)
@@ -93,15 +94,21 @@ def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:
             yield Nodes(link, x, members, y[rows], (step * width) ** x.shape[1])
 
 
+def hermite_rule(count: int) -> tuple[FloatArray, FloatArray]:
+    """For a standard normal variable. SciPy's stays accurate for many nodes."""
+    z, weights = scipy.special.roots_hermitenorm(count)
+    weights /= weights.sum()
+    return z[weights > LEAST_WEIGHT], weights[weights > LEAST_WEIGHT]
+
+
 def hermite_nodes(link: Link, x: FloatArray, count: int) -> Iterator[Nodes]:
-    """The Gauss-Hermite rule in each noise variable. SciPy's stays accurate for many nodes."""
-    return _noise_nodes(link, x, *scipy.special.roots_hermitenorm(count))
+    return _noise_nodes(link, x, *hermite_rule(count))
 
 
 def _noise_nodes(link: Link, x: FloatArray, z: FloatArray, weights: FloatArray) -> Iterator[Nodes]:
     noise = mesh([z] * link.noise_columns)
     volume = mesh([weights / weights.sum()] * link.noise_columns).prod(axis=1)
-    noise, volume = noise[volume > 1e-30], volume[volume > 1e-30]
+    noise, volume = noise[volume > LEAST_WEIGHT], volume[volume > LEAST_WEIGHT]
     for m in range(link.size):
         for rows in blocks(len(noise), link.size):
             y = link.transmit(x[[m]].repeat(len(noise[rows]), 0), noise[rows])

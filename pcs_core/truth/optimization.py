@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -12,7 +13,7 @@ from pcs_core.link import Link
 from pcs_core.protocols import InputDependent
 from pcs_core.results import Capacity, Optimum
 from pcs_core.truth.boltzmann import scan_nu
-from pcs_core.truth.climbing import climb, evaluate, fine_step, from_logs, settle
+from pcs_core.truth.climbing import climb, evaluate, from_logs, polish
 from pcs_core.truth.quadrature import STEPS, Quadrature
 from pcs_core.truth.square import split_square
 
@@ -20,13 +21,13 @@ from pcs_core.truth.square import split_square
 def _starts(
     link: Link, count: int, rng: np.random.Generator, *, first: int = 0
 ) -> Iterator[FloatArray]:
-    """The best MB, uniform, and then random ones, in turn mildly and strongly uneven."""
+    """Uniform, the best MB, and then random ones, in turn mildly and strongly uneven."""
     for k in range(first, count):
         progress.report("start %d of %d", k + 1, count)
-        if k == 0:
-            yield _inside(scan_nu(link, STEPS[1]).p)
+        if k == 1 or count == 1:
+            yield _inside(scan_nu(link, STEPS[0] if link.size > 64 else STEPS[1]).p)
         else:
-            yield softmax(rng.standard_normal(link.size) * (0 if k == 1 else 1 + 2 * (k % 2)))
+            yield softmax(rng.standard_normal(link.size) * (0 if k == 0 else 1 + 2 * (k % 2)))
 
 
 def _inside(p: FloatArray) -> FloatArray:
@@ -53,14 +54,17 @@ def _challenge(
 ) -> Optimum:
     """Climb from each start on a coarse grid, and polish the highest end if it may beat `best`."""
     step, gain = (STEPS[0], 1e-7) if quadrature.link.size > 32 else (STEPS[1], 1e-10)
-    ends = (climb(quadrature, p, step, gain) for p in starts)
-    rated = ((evaluate(quadrature, p, STEPS[2])[0], p) for p in ends)
-    rate, p = max(rated, key=lambda it: it[0], default=(-np.inf, np.empty(0)))
+    rate, p = -np.inf, np.empty(0)
+    for start in starts:
+        rival = rate if quadrature.link.size > 64 else -np.inf
+        end = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
+        rate, p = max(
+            (rate, p), (evaluate(quadrature, end, STEPS[2])[0], end), key=lambda it: it[0]
+        )
     if best and rate <= evaluate(quadrature, best.p, STEPS[2])[0] + 1e-10:
         return best
     progress.report("polishing the best end")
-    step = fine_step(quadrature, p)
-    found = optimum_at(quadrature, settle(quadrature, climb(quadrature, p, step, 1e-15), step))
+    found = optimum_at(quadrature, polish(quadrature, p))
     return best if best and best.rate > found.rate - 1e-12 else found
 
 
@@ -83,7 +87,7 @@ def best_distribution(
         starts = () if concave else _starts(link, count, rng, first=2)
     elif concave and link.demapper is link.channel:
         p = from_logs(log(capacity(link).p))
-        best = optimum_at(quadrature, settle(quadrature, p, fine_step(quadrature, p)))
+        best = optimum_at(quadrature, polish(quadrature, p, climbing=False))
     elif count > 1:
         starts = chain(starts, _ring_starts(link))
     if best and best.rate > np.log2(link.size) - 1e-12:

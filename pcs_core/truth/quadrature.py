@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +14,12 @@ from pcs_core.laws import Gaussian
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
+from pcs_core.truth.bells import hermite_grids, trapezoid_grids
 from pcs_core.truth.gaussian_rule import gaussian_integrals
 from pcs_core.truth.general_rule import general_integrals
 from pcs_core.truth.integrals import Integrals
 from pcs_core.truth.nodes import Nodes, hermite_nodes, trapezoid_nodes
+from pcs_core.truth.product_rule import product_integrals
 
 STEPS = [0.7**k for k in range(1, 27)]  # in widths of the density
 TOLERANCE = 2e-10  # nats, on the change between two steps; the finer one is far better than that
@@ -64,6 +67,8 @@ class Quadrature:
         link = self.link.given(p)
         if isinstance(link.law, Gaussian):
             return gaussian_integrals(link, p, scale, step, sigma=link.law.sigma, pull=pull)
+        if found := product_integrals(link, p, scale, partial(trapezoid_grids, step)):
+            return found
         holder = self if link is self.link else Quadrature(link, keep=False)
         return general_integrals(link, p, holder.nodes(scale, step), pull=pull)
 
@@ -99,6 +104,13 @@ class Quadrature:
         size = 4 + np.abs(now.score)
         noise = (64 * EPS + now.lost) * size + now.rounding
         return Refined(now, step, float(change + p @ noise), moved + noise)
+
+
+def _hermite_integrals(link: Link, p: FloatArray, count: int, *, pull: bool) -> Integrals:
+    if found := product_integrals(link, p, link.scale(p), partial(hermite_grids, count)):
+        return found
+    nodes = hermite_nodes(link, link.scale(p) * link.points, count)
+    return general_integrals(link, p, nodes, pull=pull)
 
 
 def assemble(link: Link, p: FloatArray, integrals: Integrals) -> tuple[float, FloatArray]:
@@ -137,8 +149,7 @@ def exact_rate(
     integrals, error = refined.integrals, refined.error / LN2
     value, gradient = assemble(link, p, integrals)
     if rule == "gauss-hermite":
-        truth, hermite = value, hermite_nodes(link, scale * link.points, nodes)
-        integrals = general_integrals(link, p, hermite, pull=points_gradient)
+        truth, integrals = value, _hermite_integrals(link, p, nodes, pull=points_gradient)
         value, gradient = assemble(link, p, integrals)
         error += abs(value - truth)
     by_points = link.points_gradient(p, integrals) / LN2

@@ -7,9 +7,15 @@ import scipy
 
 
 def highest_peak(
-    function: Callable[[float], float], grid: Sequence[float], values: Sequence[float]
+    function: Callable[[float], float],
+    grid: Sequence[float],
+    values: Sequence[float],
+    noise: float = 0.0,
 ) -> float:
-    """Where the function is highest: refine each local maximum of a scan that could be it."""
+    """Where the function is highest: refine each local maximum of a scan that could be it.
+
+    A peak is narrowed down no further than the `noise` of the function lets it be.
+    """
     best = max(values)
     found = [(best, grid[int(np.argmax(values))])]
     for k in np.argsort(values)[::-1]:
@@ -22,7 +28,7 @@ def highest_peak(
                 lambda t, origin=grid[k]: -function(origin + t),
                 bounds=(grid[left] - grid[k], grid[right] - grid[k]),
                 method="bounded",
-                options={"xatol": 1e-6 * width},
+                options={"xatol": max(1e-6, (noise / drop) ** 0.5) * width},
             )
             found.append((-result.fun, grid[k] + result.x))
             best = max(best, -result.fun)
