@@ -1,6 +1,7 @@
 """The paths beside the matched batch, each over a yardstick from the same run."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 from optic.comm import metrics
@@ -8,14 +9,11 @@ from optic.comm import metrics
 import pcs_ref as pr
 from benchmarks import peers
 from benchmarks.timing import fastest, once, print_hardware, scattered
+from pcs_core.truth import quadrature
 
 QAM, CHANNEL, N0 = pr.qam(256), pr.AWGN(18), 10**-1.8
 P = pr.maxwell_boltzmann(QAM, entropy=7.3)
 MISMATCHES = {"3 dB more": 2.0, "3 dB less": 0.5}
-
-
-class Custom(pr.AWGN):
-    """Like any user's channel, it gets the general rule."""
 
 
 def show(times, over, *names):
@@ -63,23 +61,21 @@ def batches_and_measurements():
 
 
 def exact_rates():
-    def rates(channel):
-        rate = partial(pr.exact_rate, QAM, channel, P, metric="bmi")
-        return {
-            "max-log": partial(rate, demapper=pr.MaxLogDemapper(channel)),
-            "Gauss-Hermite": partial(rate, rule="gauss-hermite"),
-        }
-
     matched = partial(pr.exact_rate, QAM, CHANNEL, P, metric="bmi")
-    functions = {"matched": matched} | rates(CHANNEL)
+    rules = {
+        "max-log": partial(matched, demapper=pr.MaxLogDemapper(CHANNEL)),
+        "Gauss-Hermite": partial(matched, rule="gauss-hermite"),
+    }
+    functions = {"matched": matched} | rules
     for name, factor in MISMATCHES.items():
         demapper = pr.GaussianDemapper(CHANNEL, factor * N0)
         functions[f"variance {name}"] = partial(matched, demapper=demapper)
     times = fastest(functions)
     print("exact_rate, likewise")
     show(times, "matched", *functions)
-    for name, function in rates(Custom(18)).items():
-        times[f"general rule, {name}"] = once(function)
+    for name, function in rules.items():
+        with patch.object(quadrature, "product_integrals", return_value=None):
+            times[f"general rule, {name}"] = once(function)
         show(times, name, f"general rule, {name}")
 
 

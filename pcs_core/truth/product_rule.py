@@ -67,23 +67,25 @@ class _Sums:
         senders = [grid.senders[it[grid.senders]] for it in classes]
         near = [np.flatnonzero(it & self.assumed.near) for it in classes]
         mixtures = [_Mixture(self.assumed, p, it, max_log=max_log) for it in near]
-        q = np.array([it.q for it in mixtures])
-        t = grid.volume * np.array([self.true.superpose(p[it], it) for it in senders])
-        known = q >= TRUSTED
-        for sent, unknown in zip(senders, ~known, strict=True):
-            if len(sent) and unknown.any():
+        q, ratios = [it.q for it in mixtures], []
+        for own, sent in zip(q, senders, strict=True):
+            t = self.true.superpose(p[sent], sent)
+            if (unknown := own < TRUSTED).any():
                 bells = self.true.superpose(np.ones(len(sent)), sent)
-                if bells[unknown].max() + TRUSTED > self.least:
+                if len(sent) and bells[unknown].max() + TRUSTED > self.least:
                     return False
-        ratio = np.divide(t, q, out=t, where=known) * known
+                t[unknown], own[unknown] = 0.0, TRUSTED * NEGLIGIBLE  # nothing is sent there
+            ratios.append(grid.volume * t / own)
         if len(classes) == 1:
-            g, f = -np.log(q, out=np.zeros_like(q), where=known), -ratio
+            g, f = [-np.log(q[0])], [-ratios[0]]
         else:
-            posterior = np.divide(q, q.sum(axis=0), out=q, where=known.any(axis=0))
-            g = np.log(posterior, out=np.zeros_like(q), where=known)
-            f = (ratio - ratio[::-1]) * posterior[::-1]
+            total, excess = q[0] + q[1], ratios[0] - ratios[1]
+            zero, one = (np.divide(it, total, out=it) for it in q)
+            f = [excess * one, -excess * zero]
+            g = [np.log(it, out=it) for it in (zero, one)]
         for b, mixture in enumerate(mixtures):
-            self.scores[:, senders[b]] += self.true.moments(grid.volume * g[b], senders[b])
+            g[b] *= grid.volume
+            self.scores[:, senders[b]] += self.true.moments(g[b], senders[b])
             self.slopes[:, near[b]] += mixture.moments(f[b])
         return True
 
