@@ -33,18 +33,28 @@ class _Patch:
 
     def log_mixture(self, inside: BoolArray, senders: IntArray) -> FloatArray:
         """ln q of the points `inside` a class; right wherever the `senders` can be received."""
-        p, axes, near = self.p, self.grid.axes, np.flatnonzero(inside & self.bells.near)
+        p, near = self.p, np.flatnonzero(inside & self.bells.near)
         q, rare = self.bells.superpose(p[near], near), senders[p[senders] < RARE]
         faint = q < TRUSTED
         q[faint] = 1.0
         log_q = np.log(q, out=q)
         if len(rare) and faint.any():
             i, j = np.nonzero(faint & (self.bells.superpose(np.ones(len(rare)), rare) > 1e-20))
-            x, log_p = self.grid.x[:, inside], log(p[inside])
-            for part in blocks(len(i), len(log_p)):
-                u, v = axes[0][i[part], None] - x[0], axes[1][j[part], None] - x[1]
-                log_q[i[part], j[part]] = log_sum_exp(log_p - (u**2 + v**2) / 2)
-            self.work += len(i) * len(log_p)
+            log_q[i, j] = self._summed_in_logs(inside, i, j)
+        return log_q
+
+    def _summed_in_logs(self, inside: BoolArray, i: IntArray, j: IntArray) -> FloatArray:
+        """ln q at the nodes (i, j): first over the points that share an I, then over those."""
+        (x0, x1), (y0, y1) = self.grid.x[:, inside], self.grid.axes
+        levels, level = np.unique(x0, return_inverse=True)
+        columns, column = np.unique(j, return_inverse=True)
+        by_level, log_q = np.full((len(columns), len(levels)), -np.inf), np.empty(len(i))
+        terms = log(self.p[inside]) - (y1[columns, None] - x1) ** 2 / 2
+        np.logaddexp.at(by_level.T, level, terms.T)
+        for part in blocks(len(i), len(levels)):
+            u = y0[i[part], None] - levels
+            log_q[part] = log_sum_exp(by_level[column[part]] - u**2 / 2)
+        self.work += len(i) * len(x0)
         return log_q
 
 
