@@ -154,8 +154,8 @@ def test_a_far_unused_point_has_its_divergence_as_gradient():
 
 
 def test_far_points_that_share_an_i_are_summed_together():
-    c = pr.Constellation([0, -1j, 1j, 3 + 1j])  # the last one sees the third alone, 3 away
-    r = pr.exact_rate(c, pr.AWGN(30, "none"), [0.25, 0.25, 0.5, 0])
+    c = pr.Constellation([0, 1j, 1j, 3 + 1j])  # the last one sees only the pair, 3 away
+    r = pr.exact_rate(c, pr.AWGN(30, "none"), [0.5, 0.25, 0.25, 0])
     close(r.gradient[3] * np.log(2), 9e3 + np.log(2) - 1, 1e-8)
 
 

@@ -54,7 +54,7 @@ class _Patch:
         for part in blocks(len(i), len(levels)):
             u = y0[i[part], None] - levels
             log_q[part] = log_sum_exp(by_level[column[part]] - u**2 / 2)
-        self.work += len(i) * len(x0)
+        self.work += len(i) * len(x0)  # by points, so that refinement stops as it does off a grid
         return log_q
 
 
