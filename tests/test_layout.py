@@ -82,6 +82,22 @@ def test_pickles_of_the_first_release_open(place):
     assert all(map(repr, old.values()))  # it reads every field, also the new ones
 
 
+def test_pickles_of_the_second_release_open():
+    old = pickle.loads((DATA / "pickles-v2" / "objects.pickle").read_bytes())
+    for module, names in old["names"].items():
+        assert all(it is getattr(sys.modules[module], name) for name, it in names.items())
+    assert old["fiber_inputs"][1] == pr.Fiber(9, 0.3, "batch")
+    c, _, p, batch = old["fiber_inputs"]
+    now = pr.weighted_rate(c, pr.Fiber(9, 0.3), p, batch)
+    close(now.terms.noise, old["fiber_estimate"].terms.noise, 1e-13)
+    close(pr.weighted_rate(*old["inputs"]).gradient, old["estimate"].gradient, 1e-14)
+    learned = pr.learn(pr.pam(2), pr.AWGN(0), epochs=2, batch_size=16, rng=1)
+    close(learned.history, old["learned"].history, 1e-13)
+    assert pr.exact_rate(*old["inputs"][:2], demapper=old["demapper"]).value < old["mb"].rate
+    assert old["report"].passed and old["case"].eta_ratio == 0.4
+    assert all(map(repr, old.values()))
+
+
 def test_the_scripts_are_the_package_s_modules_and_pickle_as_in_the_wheel():
     code = "import channels, pcs_ref; assert channels.AWGN is pcs_ref.AWGN"
     assert python("-c", code).returncode == 0
