@@ -1,4 +1,4 @@
-"""What a lost sampling term costs, and what its cure needs of the demapper."""
+"""What a lost sampling term costs, what its cure needs, and what a part along p costs."""
 
 import numpy as np
 import torch
@@ -38,8 +38,30 @@ def linear_demapper(cure, step, seed, steps=3000, size=2048):
     return logits.double().softmax(0).detach().numpy()
 
 
+def stepping_weights(optimizer, step, *, removed, size=4096):
+    """Algorithm 1 for 8-PAM at 12 dB on the paper's (3), with or without its part along p."""
+    c, channel, p = pr.pam(8), pr.AWGN(12), np.full(8, 1 / 8)
+    rng = np.random.default_rng(1)
+    for _ in range(100):
+        q = pr.quantize(p, size) / size
+        w, epoch_start = torch.tensor(p / q, requires_grad=True), p
+        stepper = optimizer([w], lr=step, maximize=True)
+        for _ in range(20):
+            batch = pr.draw_batch(c, channel, epoch_start, size, rng=rng)
+            r = pr.weighted_rate(c, channel, p, batch)
+            w.grad = torch.tensor(r.weight_gradient - removed * q * (p @ r.gradient))
+            stepper.step()
+            w.data.clamp_(min=1e-6)
+            p = w.detach().numpy() * q / (w.detach().numpy() @ q)
+    return pr.exact_rate(c, channel, p).value
+
+
 def main():
     torch.set_num_threads(1)
+    print(f"8-PAM at 12 dB: capacity {pr.capacity(pr.pam(8), pr.AWGN(12)).lower:.3f}")
+    for optimizer, step in [(torch.optim.SGD, 0.05), (torch.optim.Adam, 0.005)]:
+        rates = [stepping_weights(optimizer, step, removed=it) for it in (True, False)]
+        print(f"{optimizer.__name__}: {rates[0]:.3f} without the part along p, {rates[1]:.3f} with")
     print("MI in bit below capacity: without the sampling term; uniform")
     for c, constraint in [(pr.pam(8), "average"), (pr.qam(64), "average"), (pr.pam(8), "peak")]:
         for snr_db in (0, 6, 12, 18):

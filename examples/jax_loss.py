@@ -41,7 +41,7 @@ def value_and_gradient(
 ):
     q = jnp.zeros_like(theta).at[indices].add(1) / len(indices)
     p = {"probabilities": theta, "weights": theta * q, "logits": jnp.exp(theta)}[parameter]
-    if renormalize:
+    if renormalize:  # logits need it; weights without it give the paper's (3)
         p = p / p.sum()
     return rate(p, scores(p, points, labels, indices, noise, snr_db, metric), indices)
 

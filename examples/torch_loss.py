@@ -37,7 +37,7 @@ def answer(case, rate=weighted_rate, parameter="logits", dtype=torch.float64, re
     labels, indices = torch.tensor(case.labels), torch.tensor(case.indices)
     q = torch.bincount(indices, minlength=len(theta)).to(dtype) / len(indices)
     p = {"probabilities": theta, "weights": theta * q, "logits": theta.exp()}[parameter]
-    if renormalize:
+    if renormalize:  # logits need it; weights without it give the paper's (3)
         p = p / p.sum()
     value = rate(p, scores(p, points, labels, indices, noise, case.snr_db, case.metric), indices)
     return value, torch.autograd.grad(value, theta)[0]

@@ -111,20 +111,7 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
     other_p = getattr(args, "probabilities", None)
     seeks_p = args.command == "capacity" or getattr(args, "vary", "") == "probabilities"
     takes_p = other_p or not seeks_p
-    distributions: Any = None
-
-    if c := _named(args.constellation):
-        if args.variable is not None:
-            raise ValueError("--variable picks from a file; pass one as --constellation")
-        if args.labels:
-            c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c)))
-    else:
-        at = places if takes_p and not other_p else []
-        c, distributions = pr.read_constellation(
-            args.constellation, args.labels, at=at, variable=args.variable
-        )
-        if distributions is not None and not at:
-            notice(f"{args.constellation}: its probabilities are not used")
+    c, distributions = constellation(args, at=places if takes_p and not other_p else [])
     if other_p:
         distributions = pr.read_probabilities(other_p, len(c), at=places)
     if distributions is None or not takes_p:
@@ -140,11 +127,27 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
     return points
 
 
+def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, Any]:
+    """From --constellation, --variable and --labels; and its file's p at each of some places."""
+    if c := _named(args.constellation):
+        if args.variable is not None:
+            raise ValueError("--variable picks from a file; pass one as --constellation")
+        if args.labels:
+            c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c)))
+        return c, None
+    c, distributions = pr.read_constellation(
+        args.constellation, args.labels, at=at, variable=args.variable
+    )
+    if distributions is not None and not at:
+        notice(f"{args.constellation}: its probabilities are not used")
+    return c, distributions
+
+
 def _named(text: str) -> pr.Constellation | None:
     """None for a file."""
     name = text.lower() if os.path.isfile(text) else _NICKNAMES.get(text.lower(), text.lower())
-    if named := re.fullmatch(rf"(\d+)-?({'|'.join(_FAMILIES)})", name):
-        return _FAMILIES[named[2]](int(named[1]))
+    if match := re.fullmatch(rf"(\d+)-?({'|'.join(_FAMILIES)})", name):
+        return _FAMILIES[match[2]](int(match[1]))
     if not os.path.lexists(text):
         raise ValueError(f"{text} is no file and no known name; check the path, or pass {NAMES}")
     return None

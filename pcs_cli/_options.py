@@ -100,12 +100,19 @@ def _parser() -> _Parser:
     add(_inspect.demap, f"{_LINK} --probabilities --demapper --received --seed")
     sub = add(
         _oracle.vectors,
-        "--parameter --metric --channel --constraint --dimensions --precision --extremes",
+        "--parameter --metric --channel --constraint --dimensions --precision --extremes "
+        "--constellation --variable --labels",
         constraint="average",
     )
-    sub.add_argument("--method", choices=["weighted", "aref", "exact"], default="weighted")
+    sub.add_argument("--method", choices=["weighted", "aref", "exact", "any"], default="weighted")
+    sub.add_argument("--snr", type=float, metavar="DB", help="the SNR of every case")
+    sub.add_argument("--p", choices=["uniform"], help="the p of every case")
     sub.add_argument("--out", required=True, metavar="FILE", help=".json or .mat")
-    add(_oracle.check, "--json").add_argument("file", metavar="FILE", help=".json or .mat")
+    sub = add(_oracle.check, "--json")
+    sub.add_argument("file", metavar="FILE", help=".json or .mat")
+    sub.add_argument(
+        "--tolerance", type=float, default=0.0, help="a further error to accept, in bit"
+    )
     sub = add(_reproduce.reproduce, "--seed --workers", seed=1)
     sub.add_argument(
         "figures", nargs="*", metavar="NAME", help=f"of {', '.join(EXPERIMENTS)} (default all)"

@@ -6,15 +6,31 @@ from argparse import Namespace
 import numpy as np
 
 import pcs_oracle
-from pcs_cli import _saving, _writing
+from pcs_cli import _inputs, _saving, _writing
 from pcs_cli._console import notice, say, say_json
+
+_SETTINGS = (
+    "parameter",
+    "method",
+    "metric",
+    "channel",
+    "constraint",
+    "dimensions",
+    "precision",
+    "extremes",
+    "p",
+)
 
 
 def vectors(args: Namespace) -> None:
     """write test cases with their expected answers"""
-    _writing.check_path("--out", args.out, (".json", ".mat"))
-    settings = {k: v for k, v in vars(args).items() if k not in ("command", "run", "out")}
-    document = pcs_oracle.vectors(**settings)
+    _writing.check_path("--out", args.out, (".json", ".mat"), [args.constellation, args.labels])
+    settings = {key: getattr(args, key) for key in _SETTINGS}
+    if args.constellation is not None:
+        settings["constellation"] = _inputs.constellation(args, at=[])[0]
+    elif args.labels or args.variable:
+        raise ValueError("--labels and --variable go with --constellation")
+    document = pcs_oracle.vectors(snr_db=args.snr, **settings)
     cases = document["cases"]
     if args.out.lower().endswith(".json"):
         _writing.write(args.out, json.dumps(document, separators=(",", ":")) + "\n")
@@ -29,7 +45,7 @@ def vectors(args: Namespace) -> None:
 
 def check(args: Namespace) -> int:
     """judge a file of answers to the test cases"""
-    report = pcs_oracle.check_answers(args.file)
+    report = pcs_oracle.check_answers(args.file, tolerance=args.tolerance)
     if args.json:
         say_json({"passed": report.passed, "mistakes": report.mistakes, "text": report.text})
     else:

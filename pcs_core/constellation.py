@@ -50,6 +50,11 @@ def coordinates(constellation: Constellation) -> FloatArray:
     return constellation.points.view(np.float64).reshape(len(constellation), -1)
 
 
+def energies(constellation: Constellation) -> FloatArray:
+    """|c_m|^2, shape (M,)."""
+    return (np.abs(constellation.points) ** 2).reshape(len(constellation), -1).sum(axis=1)
+
+
 def bit_classes(bits: IntArray) -> FloatArray:
     """(2 K, M) membership: row 2 k + b is 1 for the symbols whose bit k is b."""
     return np.ascontiguousarray(np.stack([1.0 - bits.T, bits.T], axis=1).reshape(-1, len(bits)))

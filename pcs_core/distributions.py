@@ -5,7 +5,7 @@ import scipy  # it loads its parts on their first use
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, softmax, times_log
+from pcs_core.arrays import LN2, FloatArray, IntArray, softmax, times_log
 from pcs_core.constellation import Constellation, coordinates, require_constellation
 
 
@@ -13,6 +13,19 @@ def entropy(p: ArrayLike) -> float:
     """H = -sum p log2 p, in bit."""
     p = check.distribution(p, None)
     return 0.0 - float(times_log(p, p).sum()) / LN2
+
+
+def contradicts(counts: IntArray, p: FloatArray, chance: float) -> bool:
+    """Whether independent draws from p give such counts with less than this probability.
+
+    With f free probabilities, N KL(counts / N || p) exceeds t > f with a probability of at most
+    exp(f - t) (t / f)^f, for any N. This is Agrawal's bound.
+    """
+    if counts[p == 0].any():
+        return True
+    q, free = counts / counts.sum(), np.count_nonzero(p) - 1
+    t = float((times_log(counts, q) - times_log(counts, p / p.sum())).sum())
+    return bool(t > free > 0 and free - t + free * np.log(t / free) < np.log(chance))
 
 
 def maxwell_boltzmann(

@@ -4,10 +4,12 @@ All arrays are real float64, with D = 1 or 2 coordinates on the last axis.
 """
 
 from abc import ABC, abstractmethod
-from typing import NoReturn, Protocol
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
 
 from pcs_core.arrays import FloatArray
-from pcs_core.constellation import Constellation
+from pcs_core.constellation import Constellation, coordinates
 
 
 class Demapper(Protocol):
@@ -78,3 +80,23 @@ class InputDependent(ABC):
 
     transmit = transmit_jacobian = output_window = moments = moment_gradients = _unsettled
     log_likelihood = log_likelihood_gradients = _unsettled
+
+
+def memoryless(
+    channel: Any, constellation: Constellation, p: FloatArray, q: FloatArray | None = None
+) -> Any:
+    """The channel that this input meets. q is the composition of the batch, if there is one."""
+    if not isinstance(channel, InputDependent):
+        return channel
+    return channel.given(constellation, q if q is not None and channel.follows == "batch" else p)
+
+
+def log_sigma_gradients(
+    channel: Any, constellation: Constellation, p: FloatArray, q: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """The derivatives of that channel's ln sigma in p, (M,), and in the points, (M, D)."""
+    if not isinstance(channel, InputDependent):
+        return np.zeros_like(p), np.zeros_like(coordinates(constellation))
+    if q is not None and channel.follows == "batch":  # weights cannot change what was sent
+        return np.zeros_like(p), channel.noise_gradients(constellation, q)[1]
+    return channel.noise_gradients(constellation, p)

@@ -17,12 +17,12 @@ MAX_MAGNITUDE = 1e100  # squared distances over the smallest noise variance stay
 SUM_TOLERANCE = 1e-5
 
 
-def _as_array(value: Any) -> NDArray[Any]:
+def as_array(value: Any) -> NDArray[Any]:
     """Also of what NumPy has no type for: bfloat16, or a tensor that is conjugated lazily."""
     try:
         array = np.asarray(value.detach() if hasattr(value, "detach") else value)
     except (TypeError, RuntimeError):
-        items = value.tolist() if hasattr(value, "tolist") else [_as_array(it) for it in value]
+        items = value.tolist() if hasattr(value, "tolist") else [as_array(it) for it in value]
         array = np.asarray(items)
     return array.astype(float) if "float" in array.dtype.name and array.dtype.kind == "V" else array
 
@@ -30,7 +30,7 @@ def _as_array(value: Any) -> NDArray[Any]:
 def numbers(name: str, value: Any, *, infinite: bool = False) -> NDArray[Any]:
     """A list, array or tensor as a numeric array without NaN. It may share memory."""
     try:
-        array = _as_array(value)
+        array = as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{name} is not an array; pass numbers in rows of one length") from error
     if array.dtype.kind not in "biufc":

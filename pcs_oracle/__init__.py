@@ -1,6 +1,6 @@
 """Check an implementation of MI or BMI and its gradient, and name its mistake.
 
-    report = pcs_oracle.check(mine, parameter="weights", metric="bmi")
+    report = pcs_oracle.check(mine, parameter="logits", method="any")
 
 where `mine(case)` returns the rate in bit and, if it has one, its gradient in `case.parameters`.
 See docs/oracle.md.

@@ -7,16 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from pcs_core.validation import as_array
 from pcs_oracle._cases import Case
-from pcs_oracle._settings import Array, plain
-from pcs_oracle._trial import Numbers, Trial
+from pcs_oracle._settings import Array
+from pcs_oracle._trial import Broken, Numbers, Trial
 
 Function = Callable[[Case], Any]
-KEYS = ("value", "gradient", "points_gradient", "scores")
+JUDGED = ("value", "gradient", "points_gradient")
+KEYS = (*JUDGED, "scores", "indices")
 
 
 class NoAnswer(Exception):
     """The code under test gave nothing that can be judged."""
+
+    def __init__(self, reason: str, mistake: str | None = None) -> None:
+        super().__init__(reason)
+        self.mistake = mistake
+
+    def at(self, trial: Trial) -> Broken:
+        return Broken(trial, str(self), self.mistake)
 
 
 def ask(function: Function, case: Case, trial: Trial) -> Numbers:
@@ -32,40 +41,57 @@ def ask(function: Function, case: Case, trial: Trial) -> Numbers:
 
 
 def read(result: Any, trial: Trial, samples: int = 0) -> Numbers:
-    """What is there, with the gradient carried from the parameters to p, along the simplex."""
+    """What is there. The gradient is carried to p, and split: along the simplex, and along p."""
+    parts = _parts(result)
+    shapes = {
+        "value": (),
+        "gradient": trial.p.shape,
+        "points_gradient": trial.points.shape,
+        "scores": (samples,),
+        "indices": (samples,),
+    }
+    answer = {key: _array(key, parts[key], shapes[key]) for key in KEYS if key in parts}
+    for key in answer.keys() - {"scores"}:
+        if np.isinf(answer[key][trial.p > 0] if key == "gradient" else answer[key]).any():
+            raise NoAnswer(f"the {key} is infinite")
+    if "indices" in answer:
+        if not np.isin(answer["indices"], np.flatnonzero(trial.p)).all():
+            raise NoAnswer("its indices must count from 0, and name only symbols with p > 0")
+        answer["indices"] = answer["indices"].astype(np.int64)
+    if "gradient" in answer:
+        gradient, chain = answer["gradient"], trial.chain
+        if (chain == 0).any() and np.abs(gradient[chain == 0]).max() > trial.unit:
+            raise NoAnswer("the gradient is not 0 in a parameter that cannot move p from 0")
+        in_p = gradient / np.where(chain > 0, chain, 1)
+        answer["gradient"] = trial.along_simplex(in_p)
+        if trial.settings.parameter != "probabilities":  # no optimiser steps p off the simplex
+            answer["along_p"] = trial.along_p(in_p)
+    return answer
+
+
+def _parts(result: Any) -> dict[str, Any]:
+    """By their keys, and without those that are None."""
     if isinstance(result, tuple | list) and len(result) == 2:
-        result = dict(zip(KEYS, result, strict=False))
+        result = {"value": result[0], "gradient": result[1]}
     elif isinstance(result, tuple | list) or result is None:
         what = "None" if result is None else f"{len(result)} things"
         raise NoAnswer(f"it returned {what}, not a value, (value, gradient) or a dict of {KEYS}")
     elif not isinstance(result, Mapping):
         result = {"value": result}
-    for key in (key for key in result if key not in KEYS):
-        raise NoAnswer(f"it returned the unknown key {key!r}; choose from {KEYS}")
-    if result.get("value") is None:
-        raise NoAnswer(f"it returned no value; of {KEYS}, only the first is required")
-    shapes = dict(zip(KEYS, [(), trial.p.shape, trial.points.shape, (samples,)], strict=True))
-    answer = {
-        key: _array(key, result[key], shapes[key]) for key in KEYS if result.get(key) is not None
-    }
-    for key in answer.keys() - {"scores"}:
-        if np.isinf(answer[key][trial.p > 0] if key == "gradient" else answer[key]).any():
-            raise NoAnswer(f"the {key} is infinite")
-    if "gradient" in answer:
-        gradient, chain = answer["gradient"], trial.chain
-        if (chain == 0).any() and np.abs(gradient[chain == 0]).max() > trial.unit:
-            raise NoAnswer("the gradient is not 0 in a parameter that cannot move p from 0")
-        answer["gradient"] = trial.along_simplex(gradient / np.where(chain > 0, chain, 1))
-    return answer
+    if unknown := [key for key in result if key not in KEYS]:
+        raise NoAnswer(f"it returned the unknown key {unknown[0]!r}; choose from {KEYS}")
+    if all(result.get(key) is None for key in JUDGED):
+        raise NoAnswer(f"it returned no value and no gradient; give at least one of {JUDGED}")
+    return {key: part for key, part in result.items() if part is not None}
 
 
 def _array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     try:
-        array = plain(value)
+        array = as_array(value)
     except (ValueError, TypeError) as error:
         raise NoAnswer(f"the {name} is no array of shape {shape}: {error}") from error
-    if array.dtype.kind == "c" and shape[1:] == (2,) and array.shape == shape[:1]:
-        array = np.column_stack([array.real, array.imag])
+    if array.dtype.kind == "c" and len(shape) == 2 and 2 * array.size == np.prod(shape):
+        array = np.stack([array.real, array.imag], axis=-1).reshape(len(array), -1)
     if array.dtype.kind not in "iuf":
         raise NoAnswer(f"the {name} is {value!r:.60}, not real numbers of shape {shape}")
     if array.shape != shape and (*array.shape, 1) != shape and (array.shape, shape) != ((1,), ()):

@@ -5,31 +5,60 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from pcs_oracle._diagnosis import SLACK, least_squares
-from pcs_oracle._mistakes import TERMS
+from pcs_oracle._diagnosis import SLACK, informative, least_squares
 from pcs_oracle._settings import Array
 from pcs_oracle._trial import Reading, Trial
 
-_STRAIGHT_THROUGH = (
-    "A sampling term that is there but biased is typical of a straight-through estimator, such as "
-    "Gumbel-softmax. Importance weights and gradient addition have no such bias."
+STRAIGHT_THROUGH = (
+    "The gradient is biased. That is typical of a straight-through estimator, such as "
+    "Gumbel-softmax. Detach the draw, and add each symbol's mean score to its entry of the "
+    "gradient; or use importance weights."
 )
 
 
-def clues(readings: list[Reading]) -> list[str]:
-    wrong = [kind for kind in TERMS if any(kind in it.wrong for it in readings)]
-    if "value" in wrong and (offset := _snr_offset(readings)) is not None:
+def clues(readings: list[Reading], kind: str) -> list[str]:
+    """About one kind of number, which is wrong."""
+    if kind == "value" and (offset := _snr_offset(readings)) is not None:
         return [f"The values are those of an SNR that is off by {offset:+.4g} dB."]
-    lines, biased = [], "gradient" in wrong and "value" not in wrong
-    for kind in wrong:
-        if fit := least_squares(readings, kind):
-            factors, misfit = fit
-            listed = ", ".join(f"{name} {round(f, 4) + 0:g}" for name, f in factors.items())
-            verdict = "explain it" if misfit <= SLACK else f"still miss it by {misfit:.2g} bit"
-            lines.append(f"The best factors on the terms of the {kind} {verdict}: {listed}.")
-            if kind == "gradient" and misfit <= SLACK:
-                biased &= round(factors.get("sampling", 1), 2) not in (0, 1)
-    return [*lines, _STRAIGHT_THROUGH] if biased else lines
+    if not (fit := least_squares(readings, kind)):
+        return []
+    factors, misfit = fit
+    listed = ", ".join(f"{name} {round(f, 4) + 0:g}" for name, f in factors.items())
+    verdict = "explain it" if misfit <= SLACK else f"still miss it by {misfit:.2g} bit"
+    return [f"The best factors on the terms of the {kind} {verdict}: {listed}."]
+
+
+def multiple(readings: list[Reading], kind: str) -> str | None:
+    """A sentence on the factor, if in each case this gradient is a multiple of the right one."""
+    factors: dict[Trial, float] = {}
+    for reading in (it for it in readings if kind in informative(it)):
+        used = np.isfinite(reading.right[kind] + reading.found[kind])
+        found, right, tolerance = (
+            it[kind][used] for it in (reading.found, reading.right, reading.tolerance)
+        )
+        if (np.abs(right) > 10 * tolerance).any():
+            weighted = right / tolerance**2
+            factor = float(found @ weighted / (right @ weighted))
+            if (np.abs(found - factor * right) > 2 * max(abs(factor), 1) * tolerance).any():
+                return None
+            if len(found) > 2:  # one or two numbers of a sum of 0 are always a multiple
+                factors[reading.trial] = factor
+    values = np.array(list(factors.values()))
+    if not len(values) or np.allclose(values, 1, rtol=1e-4):
+        return None
+    cause = "Look for a sum in place of a mean, a unit, or a factor on the loss."
+    if np.ptp(values) <= 0.02 * np.abs(values).max():
+        return f"The {kind} is {np.median(values):.4g} times the right one. {cause}"
+    span = f"{values.min():.4g} to {values.max():.4g}"
+    return f"The {kind} is a multiple of the right one, {span} times it by the case. {cause}"
+
+
+def may_be_straight_through(readings: list[Reading]) -> bool:
+    """Whether a gradient that no mistake explains has a sampling term, but not the right one."""
+    if not any("gradient" in it.wrong for it in readings) or multiple(readings, "gradient"):
+        return False
+    factors, misfit = least_squares(readings, "gradient") or ({}, np.inf)
+    return misfit > SLACK or round(factors.get("sampling", 1), 2) not in (0, 1)
 
 
 def _snr_offset(readings: list[Reading]) -> float | None:
@@ -37,7 +66,7 @@ def _snr_offset(readings: list[Reading]) -> float | None:
     usable = [
         it
         for it in sorted(readings, key=lambda it: len(it.trial.p))[:8]
-        if it.terms is None and it.trial.demapper is None
+        if "value" in it.found and it.terms is None and it.trial.demapper is None
         if abs(getattr(it.trial.channel, "snr_db", np.inf)) < 100
     ]
 

@@ -6,7 +6,6 @@ themselves, so the fit is tried again on the terms that those would give.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +15,9 @@ from pcs_oracle._mistakes import CURES, TERMS, Flaw, named_factors, scoring_flaw
 from pcs_oracle._settings import Array
 from pcs_oracle._trial import Numbers, Reading
 
-SLACK = 2e-3  # bit that may stay unexplained, as by an epsilon; a tenth of it for a few numbers
+SLACK = 2e-3  # bit that may stay unexplained, as by an epsilon
+FEW = 3  # so few numbers fit by chance; they get one mistake, and a tenth of the slack
+BITWISE = ("bitwise_entropy", "mean_over_bits")  # they change terms, but need no new scores
 PAIRS = 2**20  # the largest `_model.size` at which two flaws in the scoring are tried together
 
 
@@ -45,7 +46,8 @@ class _Rows:
 
 def informative(reading: Reading) -> set[str]:
     """The kinds of number in it. A gradient of zeros stands in for none."""
-    return {kind for kind, found in reading.found.items() if kind == "value" or found.any()}
+    given = reading.found.keys() & TERMS.keys()
+    return {kind for kind in given if kind == "value" or reading.found[kind].any()}
 
 
 def _terms(reading: Reading, scoring: tuple[Flaw, ...]) -> Numbers | None:
@@ -59,10 +61,18 @@ def _terms(reading: Reading, scoring: tuple[Flaw, ...]) -> Numbers | None:
         return None
     entropy, gradient = _model.entropy_of(trial, bitwise=False)
     terms = {}
-    for kind, right in reading.right.items():  # all but the entropy as one term
+    for kind in informative(reading):  # all but the entropy as one term
+        right = reading.right[kind]
         first = {"value": entropy, "gradient": gradient}.get(kind, right)
         terms[kind] = np.array([first, right - first, *(0 * right for _ in TERMS[kind][2:])])
     return terms
+
+
+def _grid_error(kind: str, flaws: set[str]) -> float:
+    """Of the model's exact rates, in bit. The kinks of max-log slow their convergence."""
+    if "max_log" not in flaws:
+        return 1e-4
+    return 3e-3 if kind == "value" else 3e-2
 
 
 def _rows(reading: Reading, terms: Numbers, flaws: set[str]) -> Iterator[_Rows]:
@@ -82,10 +92,8 @@ def _rows(reading: Reading, terms: Numbers, flaws: set[str]) -> Iterator[_Rows]:
         elif kind == "points_gradient" and not measured:
             weight *= np.sqrt((trial.points**2).sum(axis=1).mean())
         tolerance = reading.tolerance[kind]
-        if trial.batch is None and not measured:  # the model's grid; kinks slow its convergence
-            tolerance = tolerance + (
-                (3e-3 if kind == "value" else 3e-2) if "max_log" in flaws else 1e-4
-            )
+        if trial.batch is None and not measured:
+            tolerance = tolerance + _grid_error(kind, flaws)
         used = weight > 0
         found, tolerance = (
             np.asarray(it)[used] * weight[used] for it in (reading.found[kind], tolerance)
@@ -95,55 +103,72 @@ def _rows(reading: Reading, terms: Numbers, flaws: set[str]) -> Iterator[_Rows]:
 
 def diagnose(readings: list[Reading]) -> list[Fit]:
     """The smallest sets of mistakes that fit about as well as any; more than one is a tie."""
-    readings = sorted(readings, key=lambda reading: len(reading.trial.p))  # the cheap ones first
-    settings, terms = readings[0].trial.settings, cache(_terms)
+    readings = [reading for reading in readings if informative(reading)]
+    readings.sort(key=lambda reading: len(reading.trial.p))  # the cheap ones rule out most
+    if not readings:
+        return []
     numbers = sum(reading.found[kind].size for reading in readings for kind in informative(reading))
-    slack, most = (SLACK, len(CURES)) if numbers > 3 else (SLACK / 10, 1)  # few fit by chance
-    names, factors = named_factors()
-
-    def fits(scoring: tuple[Flaw, ...], assembly: tuple[str, ...]) -> list[Fit]:
-        flaws = {*dict(scoring), *assembly}
-        alive, misfit, tested = np.arange(len(names)), np.zeros(len(names)), False
-        for reading in readings:
-            if (parts := terms(reading, scoring)) is None:
-                continue
-            for rows in _rows(reading, parts, flaws):
-                misfit[alive] = np.maximum(misfit[alive], rows.misfit(factors[rows.kind][alive]))
-                alive, tested = alive[misfit[alive] <= slack], True
-            if not len(alive):
-                break
-        sets = [
-            (tuple(n for n in CURES if n in flaws or n in names[k]), k) for k in alive if tested
-        ]
-        return [Fit(each, misfit[k], len(scoring)) for each, k in sets if len(each) <= most]
-
+    few = numbers <= FEW
     own_scores = any(reading.terms is not None for reading in readings)
-    candidates = [] if own_scores else scoring_flaws(settings)
-    bitwise = ("bitwise_entropy", "mean_over_bits") if settings.metric == "bmi" else ()
-    assemblies = [it for count in range(3) for it in combinations(bitwise, count)]
-    found: list[Fit] = []
-    for count in range(min(most, 2) + 1):
-        if count == 2 and any(fit.misfit == 0 for fit in found):
+    flaws = [] if own_scores else scoring_flaws(readings[0].trial.settings)
+
+    fits: list[Fit] = []
+    for count in (0, 1) if few else (0, 1, 2):
+        if count == 2 and any(fit.misfit == 0 for fit in fits):
             break
-        for scoring in combinations(candidates, count):
-            if len(dict(scoring)) == count:
-                try:
-                    with np.errstate(all="ignore"):  # a flaw may overflow; then it does not fit
-                        found += [fit for each in assemblies for fit in fits(scoring, each)]
-                except ValueError:  # or it may lead to a channel that cannot be
-                    continue
-    least = min((fit.misfit for fit in found), default=0.0)
-    good = sorted((fit for fit in found if fit.misfit <= 10 * least), key=lambda fit: -fit.misfit)
+        for scoring in combinations(flaws, count):
+            if len(dict(scoring)) == count:  # and not one mistake made in two ways
+                fits += _fits_with(readings, scoring, SLACK / 10 if few else SLACK)
+    return _simplest([fit for fit in fits if len(fit.names) <= 1 or not few])
+
+
+def _fits_with(readings: list[Reading], scoring: tuple[Flaw, ...], slack: float) -> list[Fit]:
+    """Every set of mistakes that holds these flaws in the scoring, and fits within the slack."""
+    names, factors = named_factors()
+    bitwise = BITWISE if readings[0].trial.settings.metric == "bmi" else ()
+    subsets = [it for count in range(3) for it in combinations(bitwise, count)]
+    # For each subset, the misfit of each row of factors; infinite once the row is ruled out.
+    misfits, tested = np.zeros((len(subsets), len(names))), False
+    for reading in readings:
+        with np.errstate(all="ignore"):  # a flaw may overflow; then it does not fit
+            try:
+                terms = _terms(reading, scoring)
+            except ValueError:  # or it may lead to a channel that cannot be
+                return []
+            if terms is None:
+                continue
+            for subset, misfit in zip(subsets, misfits, strict=True):
+                for rows in _rows(reading, terms, {*dict(scoring), *subset}):
+                    alive = misfit <= slack
+                    worst = np.maximum(misfit[alive], rows.misfit(factors[rows.kind][alive]))
+                    misfit[alive], tested = np.where(worst <= slack, worst, np.inf), True
+        if not (misfits <= slack).any():
+            return []
+    fits = []
+    for j, k in np.argwhere((misfits <= slack) & tested):
+        made = {*dict(scoring), *subsets[j], *names[k]}
+        fits.append(Fit(tuple(name for name in CURES if name in made), misfits[j, k], len(scoring)))
+    return fits
+
+
+def _simplest(fits: list[Fit]) -> list[Fit]:
+    """Of those within ten times the least misfit, the ones with the fewest mistakes."""
+    least = min((fit.misfit for fit in fits), default=0.0)
+    good = sorted((fit for fit in fits if fit.misfit <= 10 * least), key=lambda fit: -fit.misfit)
     fewest = min(((len(fit.names), fit.rescored) for fit in good), default=None)
-    return list(
-        {fit.names: fit for fit in good if (len(fit.names), fit.rescored) == fewest}.values()
-    )
+    simplest = {fit.names: fit for fit in good if (len(fit.names), fit.rescored) == fewest}
+    return list(simplest.values())
 
 
 def least_squares(readings: list[Reading], kind: str) -> tuple[dict[str, float], float] | None:
     """The best factor on each term that shows, and the misfit; None if the numbers are too few."""
     with np.errstate(all="ignore"):
-        found = [rows for it in readings for rows in _rows(it, _terms(it, ()) or {}, set())]
+        found = [
+            rows
+            for it in readings
+            if informative(it)
+            for rows in _rows(it, _terms(it, ()) or {}, set())
+        ]
     blocks = [rows for rows in found if rows.kind == kind]
     if not blocks:
         return None

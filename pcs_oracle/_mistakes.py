@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pcs_core.arrays import LN2
 from pcs_oracle._settings import Array, Settings
-
-LN2 = np.log(2)
 
 CURES = {
     "nats": "The rate is in nats. Divide it by ln 2.",
@@ -53,6 +52,16 @@ CURES = {
     "weights_ignored": "The scores are averaged unweighted. Weight each by its p / q.",
     "llr_sign": "The LLRs are read the wrong way round. With ln P(0) / P(1), positive means bit 0.",
     "max_log": "The demapper takes the largest term where it should sum. Use logsumexp.",
+    "partly_normalized": (
+        "Some use of p is not normalised in the graph, so the gradient has a part along p, which "
+        "an optimiser follows. Compute p once, as softmax(logits) or w q / sum(w q), with nothing "
+        "detached. Take the entropy, the scale and the weights p / q all from that p."
+    ),
+    "unnormalized_scores": (
+        "The scores are not logarithms of a distribution. Take log_softmax over the symbols, not a "
+        "sigmoid; for BMI, sum each bit's logsigmoid. Scores that beat the matched demapper can "
+        "also come from a channel that adds too little noise."
+    ),
 }
 
 # The parts that add up to each kind of number.
@@ -68,16 +77,17 @@ Flaw = tuple[str, Any]  # a mistake, and the way in which it is made
 @cache
 def named_factors() -> tuple[list[tuple[str, ...]], dict[str, Array]]:
     """Most mistakes only multiply terms. Each set of those, and its factors for each kind."""
-    units = [("", (1, 1)), ("nats", (LN2, LN2))]
+    units = [("", (1, 1)), ("nats", (LN2, LN2))]  # factors on the entropy and on the scores
     units += [("mixed_units", it) for it in ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))]
+    lost = ((0, 0), (0, 1))  # factors in the gradient in p and in the points' gradient
     choices: list[list[tuple[str, Any]]] = [
         units,
         [("", 1), ("negated", -1)],
         [("", 1), ("missing_entropy_term", 0), ("doubled_entropy_term", 2)],
         [("", 1), ("missing_sampling_term", 0)],
         [("", 1), ("missing_prior_term", 0)],
-        [("", (1, 1)), *(("missing_normalization_term", it) for it in ((0, 0), (0, 1)))],
-        [("", (1, 1)), *(("missing_noise_term", it) for it in ((0, 0), (0, 1)))],
+        [("", (1, 1)), *(("missing_normalization_term", it) for it in lost)],
+        [("", (1, 1)), *(("missing_noise_term", it) for it in lost)],
     ]
     names, rows = [], []
     for choice in product(*choices):

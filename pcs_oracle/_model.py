@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 
 import pcs_ref as pr
-from pcs_oracle._cases import scale_of
-from pcs_oracle._mistakes import LN2, TERMS
+from pcs_core.arrays import LN2
+from pcs_core.constellation import energies
+from pcs_core.protocols import log_sigma_gradients
+from pcs_core.scaling import peak_shares, scale
+from pcs_oracle._mistakes import TERMS
 from pcs_oracle._settings import Array
 from pcs_oracle._trial import Numbers, Trial
 
-BLOCK, USUAL, LARGEST = 2**16, 2**17, 2**23  # outputs times points
+# Sizes, in outputs times points.
+BLOCK = 2**16  # of the arrays
+USUAL = 2**17  # that the grid of an exact rate aims for
+LARGEST = 2**23  # of a grid that is worth modelling
 
 Flaws = dict[str, Any]
 
@@ -37,11 +43,11 @@ def _grid(trial: Trial, sender: Any, x: Array) -> tuple[Array, Array, float]:
 def size(trial: Trial) -> float:
     """The work of modelling it, in outputs times points; infinite if it cannot be done."""
     c, channel = trial.points, trial.memoryless
-    if trial.demapper is not None and channel is not trial.channel:
+    if trial.demapper is not None and channel is not trial.channel:  # it may follow the fibre
         return np.inf
     if trial.batch is not None:
         return len(trial.batch.indices) * len(c)
-    work = _grid(trial, channel, scale_of(c, channel.constraint, trial.p) * c)[1].prod() * len(c)
+    work = _grid(trial, channel, trial.scale * c)[1].prod() * len(c)
     return work if work <= LARGEST else np.inf
 
 
@@ -109,27 +115,30 @@ def _scores(trial: Trial, a: Array, omega: Array, flaws: Flaws) -> tuple[Array, 
     return g, sensitivity
 
 
-def _pull(out: _Outputs, sender: Any, receiver: Any, x: Array, slope: Array, g: Array) -> Array:
+def _d_points(
+    out: _Outputs, sender: Any, receiver: Any, x: Array, *, sensitivity: Array, g: Array
+) -> Array:
     """G, from the sensitivities and the weighted scores."""
     dl_dx, dl_dy = receiver.log_likelihood_gradients(out.y, x)
-    pull = np.einsum("nm,nmd->md", slope, dl_dx)
+    d_points = np.einsum("nm,nmd->md", sensitivity, dl_dx)
     if out.noise is None:  # y stays, and its density moves
-        return pull + np.einsum("nm,nmd->md", g, sender.log_likelihood_gradients(out.y, x)[0])
-    sent, via_y = out.share.argmax(axis=1), np.einsum("nm,nmd->nd", slope, dl_dy)[:, None]
-    np.add.at(pull, sent, (via_y @ sender.transmit_jacobian(x[sent], out.noise))[:, 0])
-    return pull
+        return d_points + np.einsum("nm,nmd->md", g, sender.log_likelihood_gradients(out.y, x)[0])
+    sent, via_y = out.share.argmax(axis=1), np.einsum("nm,nmd->nd", sensitivity, dl_dy)[:, None]
+    np.add.at(d_points, sent, (via_y @ sender.transmit_jacobian(x[sent], out.noise))[:, 0])
+    return d_points
 
 
 def model_terms(trial: Trial, flaws: Flaws, kinds: set[str]) -> Numbers:
     """The TERMS of each kind of number, stacked, in bit."""
     p, c, constraint = trial.p, trial.points, trial.channel.constraint
     powered = np.full(len(p), 1 / len(p)) if "uniform_normalization" in flaws else p
-    s, (sender, receiver) = scale_of(c, constraint, powered), _channels(trial, flaws)
+    energy = energies(trial.constellation)
+    s, (sender, receiver) = scale(energy, constraint, powered), _channels(trial, flaws)
     uses_prior = "prior_ignored" not in flaws and getattr(receiver, "uses_prior", True)
-    plain_mean = trial.settings.method == "aref" or "weights_ignored" in flaws
+    plain_mean = trial.estimator != "weighted" or "weights_ignored" in flaws
     shares = trial.q * (p > 0) if plain_mean and trial.batch is not None else p
 
-    sampling, prior, pull = np.zeros(len(p)), np.zeros(len(p)), np.zeros_like(c)
+    sampling, prior, d_points = np.zeros(len(p)), np.zeros(len(p)), np.zeros_like(c)
     for out in _outputs(trial, sender, s * c):
         a = receiver.log_likelihood(out.y, s * c) + (np.log(p) if uses_prior else 0)
         g, sensitivity = _scores(trial, a, out.share * shares, flaws)
@@ -137,33 +146,26 @@ def model_terms(trial: Trial, flaws: Flaws, kinds: set[str]) -> Numbers:
         sampling += g.sum(axis=0)
         prior += uses_prior * sensitivity.sum(axis=0) / np.where(p > 0, p, 1)
         if "points_gradient" in kinds or ("gradient" in kinds and constraint == "average"):
-            pull += _pull(out, sender, receiver, s * c, sensitivity, g * shares)
+            d_points += _d_points(
+                out, sender, receiver, s * c, sensitivity=sensitivity, g=g * shares
+            )
 
-    energy, stretch = (c**2).sum(axis=1), s * (c * pull).sum()
-    tied = np.isclose(energy, energy.max(), rtol=1e-15, atol=0)
-    part = {"average": powered, "peak": tied / tied.sum(), "none": 0 * p}[constraint]
+    d_log_scale = s * (c * d_points).sum()
+    part = {"average": powered, "peak": peak_shares(energy), "none": 0 * p}[constraint]
     scale_in_p = -(s**2) * energy / 2 * (constraint == "average" and powered is p)
-    noise_in_p, noise_in_points = _noise_slopes(trial)
+    scale_in_points = -(s**2) * part[:, None] * c
+    sigma_in_p, sigma_in_points = log_sigma_gradients(
+        trial.channel, trial.constellation, p, trial.sent_shares
+    )
     entropy, entropy_term = entropy_of(trial, bitwise=False)
-    value = [entropy * LN2, shares @ sampling]
-    sampling *= flaws.get("weights_ignored") != "plain"
-    in_p = [entropy_term * LN2, sampling, prior, stretch * scale_in_p, -stretch * noise_in_p]
-    in_points = [s * pull, -stretch * s**2 * part[:, None] * c, -stretch * noise_in_points]
-    stacks = zip(TERMS, (value, in_p, in_points), strict=True)
+    scores = shares @ sampling
+    if flaws.get("weights_ignored") == "plain":
+        sampling = np.zeros(len(p))
+    in_p = [entropy_term * LN2, sampling * trial.sampling_factor, prior]
+    in_p += [d_log_scale * scale_in_p, -d_log_scale * sigma_in_p]
+    in_points = [s * d_points, d_log_scale * scale_in_points, -d_log_scale * sigma_in_points]
+    stacks = zip(TERMS, ([entropy * LN2, scores], in_p, in_points), strict=True)
     return {kind: np.array(terms) / LN2 for kind, terms in stacks}
-
-
-def _noise_slopes(trial: Trial) -> tuple[Array, Array]:
-    """The derivatives of the fibre's ln sigma in p and in the points; 0 on other channels."""
-    p, c, channel = trial.p, trial.points, trial.channel
-    if trial.memoryless is channel:
-        return 0 * p, 0 * c
-    energy, live = (c**2).sum(axis=1), channel.follows == "p" or trial.batch is None
-    share = p if live else trial.q
-    m2, m4 = share @ energy, share @ energy**2
-    slope = channel.eta_ratio / 6 / (1 + channel.eta_ratio * (m4 / m2**2 - 2)) / m2**2
-    in_points = 4 * slope * (share * (energy - m4 / m2))[:, None] * c
-    return live * slope * energy * (energy - 2 * m4 / m2), in_points
 
 
 def entropy_of(trial: Trial, *, bitwise: bool) -> tuple[float, Array]:

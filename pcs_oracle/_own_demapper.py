@@ -4,17 +4,21 @@ The value, the entropy term and the sampling term follow from the scores. The re
 is the derivative of the scores themselves, which differences measure along a few directions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 import pcs_ref as pr
+from pcs_core.arrays import LN2, log, log_sum_exp
 from pcs_oracle._answers import Function, NoAnswer, ask
 from pcs_oracle._cases import Case, changed, scale_of
-from pcs_oracle._mistakes import LN2
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Numbers, Reading, Trial, trial_of
+from pcs_oracle._trial import BEYOND_CHANCE, Numbers, Reading, Trial, composition, trial_of
+
+Path = Callable[[float], Case]  # the case at some distance from the one under test
 
 
 class _Step(NamedTuple):
@@ -24,8 +28,17 @@ class _Step(NamedTuple):
     rounding: float
 
 
+class _Slope(NamedTuple):
+    """The derivative of sum omega g along a path, in bit; its error; and the step it took."""
+
+    value: float
+    error: float
+    step: _Step
+
+
 FINE, COARSE = _Step(1e-7, 1e-15), _Step(1e-3, 2e-7)
 BLURRED = 0.2  # bit; a slope that is less certain is of no use
+MOST_FLIPS = 0.1  # the share of its own draws that may change under a step
 
 
 @dataclass(frozen=True)
@@ -35,47 +48,68 @@ class _Probe:
     function: Function
     case: Case
     trial: Trial
+    sent: Array
     omega: Array
     scores: Array
 
-    def _scores(self, case: Case) -> Array:
-        return _checked_scores(ask(self.function, case, self.trial), self.omega)
+    def changes(self, case: Case) -> Array:
+        """Of each score, from the case under test to this one; NaN where its draw flipped."""
+        answer = ask(self.function, case, self.trial)
+        same = answer.get("indices", case.indices) == self.sent
+        if same.mean() < 1 - MOST_FLIPS:
+            raise NoAnswer("its indices jump between nearly equal cases; seed them in every call")
+        return np.where(same, _checked_scores(answer, self.omega) - self.scores, np.nan)
+
+    def difference(self, path: Path, step: _Step) -> _Slope:
+        """Even at a kink, the slope is between the two sides'.
+
+        A sample whose draw flips on one side takes the other side's slope, and is in doubt by as
+        much. One that flips on both is in doubt by the largest slope of any.
+        """
+        sides = np.array([self.changes(path(step.size)), -self.changes(path(-step.size))])
+        valid, sides = (~np.isnan(sides)).sum(axis=0), np.nan_to_num(sides)
+        doubt = np.where(valid > 0, np.abs(sides[0] - sides[1]), np.abs(sides).max())
+        doubt += step.rounding * (1 + np.abs(self.scores))
+        change = self.omega @ (sides.sum(axis=0) / np.maximum(valid, 1))
+        return _Slope(float(change / step.size), float(self.omega @ doubt / step.size), step)
+
+    def slope(self, path: Path) -> _Slope:
+        slope = self.difference(path, COARSE)
+        if self.trial.settings.precision == "float64":  # though a part may be float32 all the same
+            finer = self.difference(path, FINE)
+            agrees = abs(finer.value - slope.value) <= slope.error + finer.error
+            if finer.error < slope.error and agrees:
+                slope = finer
+        if slope.error > BLURRED:
+            raise NoAnswer(
+                "its scores jump between nearly equal cases; use the case's noise, and keep the "
+                "demapper the same in every call (seed it, and turn dropout off). If the code "
+                'draws its own symbols, seed that in every call, and return them as "indices"'
+            )
+        return slope
+
+    def moved(self, field: str, direction: Array | float, distance: float) -> Case:
+        place = getattr(self.case, field) + distance * direction
+        return changed(self.case, self.trial.settings, **{field: place})
+
+    def split_slope(self, field: str, direction: Array) -> tuple[float, float, float]:
+        """The slope's part at a fixed scale, its part through the scale, and their sum's error."""
+        path = partial(self.moved, field, direction)
+        total = self.slope(path)
+        fixed = self.difference(lambda distance: self._same_outputs(path(distance)), total.step)
+        return fixed.value, total.value - fixed.value, total.error
 
     def _same_outputs(self, case: Case) -> Case:
         """With the noise that undoes what the change does to y through the scale."""
         if case.snr_db is None:
             return case
-        new, old = (scale_of(it.points, it.constraint, it.p) for it in (case, self.case))
+        growth = scale_of(case) - scale_of(self.case)
+        return replace(case, noise=case.noise - growth * self.points_in_noise(case))
+
+    def points_in_noise(self, case: Case) -> Array:
+        """Each sample's c over the noise's standard deviation."""
         sigma = trial_of(case, self.trial.settings).memoryless.output_window(case.points)[2]
-        return replace(case, noise=case.noise + (old - new) / sigma * case.points[case.indices])
-
-    def _difference(self, ends: list[Case], step: _Step) -> tuple[float, float]:
-        """Of sum omega g, with its error: even at a kink, the slope is between the two sides'."""
-        above, below = map(self._scores, ends)
-        doubt = np.abs(above - 2 * self.scores + below) + step.rounding * (1 + np.abs(self.scores))
-        slope, error = self.omega @ (above - below) / 2, self.omega @ doubt
-        return float(slope / step.size), float(error / step.size)
-
-    def slope(self, field: str, direction: Array) -> tuple[float, float, float]:
-        """Of sum omega g: the part at fixed scale, the part through it, and their sum's error."""
-        start, settings = getattr(self.case, field), self.trial.settings
-
-        def ends(step: _Step) -> list[Case]:
-            moved = (start + sign * step.size * direction for sign in (1, -1))
-            return [changed(self.case, settings, **{field: it}) for it in moved]
-
-        step, (total, error) = COARSE, self._difference(ends(COARSE), COARSE)
-        if error > BLURRED:
-            raise NoAnswer(
-                "its scores jump between nearly equal cases; use the case's noise, and keep the "
-                "demapper the same in every call (seed it, and turn dropout off)"
-            )
-        if settings.precision == "float64":  # though a part may be float32 all the same
-            finer, doubt = self._difference(ends(FINE), FINE)
-            if doubt < error and abs(finer - total) <= error + doubt:
-                step, total, error = FINE, finer, doubt
-        fixed = self._difference([self._same_outputs(end) for end in ends(step)], step)[0]
-        return fixed, total - fixed, error
+        return case.points[self.sent] / sigma
 
 
 def _checked_scores(answer: Numbers, omega: Array) -> Array:
@@ -85,7 +119,8 @@ def _checked_scores(answer: Numbers, omega: Array) -> Array:
     if not np.isfinite(scores).all() or scores.max() > 1e-3:
         raise NoAnswer(
             f"its scores run from {scores.min():.3g} to {scores.max():.3g}; a score is the finite "
-            "logarithm of a probability, the negative of a cross-entropy"
+            "logarithm of a probability, the negative of a cross-entropy",
+            mistake="unnormalized_scores" if scores.max() > 1e-3 else None,
         )
     return scores
 
@@ -106,27 +141,68 @@ def _points_direction(case: Case) -> Array:
     return direction
 
 
-def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbers) -> Reading:
-    if trial.settings.method == "exact":
-        raise NoAnswer('it gave scores, but method="exact" has no samples; leave out one of them')
-    p, sent = case.p, case.indices
-    counts = np.maximum(np.bincount(sent, minlength=len(p)), 1)
-    omega = p / counts if trial.settings.method == "weighted" else (p > 0) / len(sent)
-    scores = _checked_scores(answer, omega[sent])
-    probe = _Probe(function, case, trial, omega[sent] / LN2, scores)
-    found, errors = {"value": answer["value"]}, {"value": np.array(0.0)}
-    terms = {"value": np.array([pr.entropy(p), probe.omega @ scores])}
+def _slopes_along_p(probe: _Probe) -> list[_Slope]:
+    """Two candidates for the scores' derivative along p, in a graph that never normalises p.
 
+    Where the scores move with the sum of p, it is measured. Otherwise the code divides by that
+    sum, and may have detached it. Then ln s falls by half as much as the sum grows, which changes
+    y for a demapper that sees y alone, and acts like the SNR on one that is matched.
+    """
+    case = probe.case
+    measured = probe.slope(partial(probe.moved, "p", case.p))
+    if case.constraint != "average" or abs(measured.value) > measured.error:
+        return [measured, measured]
+    shrinking = -scale_of(case) * probe.points_in_noise(case) / 2
+    return [
+        probe.slope(partial(probe.moved, "noise", shrinking)),
+        probe.slope(partial(probe.moved, "snr_db", -10 / np.log(10))),
+    ]
+
+
+def _advantage(probe: _Probe) -> float:
+    """See `Reading.advantage`.
+
+    Let Q be the true posterior for the batch's composition as the prior. Any other distribution Q'
+    has E[Q' / Q] <= 1, so Markov's inequality bounds the product of these ratios. That holds for
+    the BMI too, since the product of the bits' posteriors is a distribution of the labels.
+    """
+    case, trial, used = probe.case, probe.trial, probe.omega > 0
+    sent, channel = probe.sent[used], trial.memoryless
+    x = trial.scale * case.points
+    y = channel.transmit(x[sent], case.noise[used])
+    a = channel.log_likelihood(y, x) + log(composition(sent, len(x)))
+    true = a[np.arange(len(sent)), sent] - log_sum_exp(a)
+    advantage = float(probe.scores.sum() - true.sum())
+    if advantage > BEYOND_CHANCE and not probe.changes(replace(case, noise=-case.noise)).any():
+        # The code has noise of its own, so the two sums differ by chance as well.
+        advantage -= 6 * np.sqrt(len(sent) * (true.var() + probe.scores[used].var()))
+    return advantage
+
+
+def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbers) -> Reading:
+    p, sent = case.p, answer.get("indices", case.indices)
+    counts = np.maximum(np.bincount(sent, minlength=len(p)), 1)
+    omega = p / counts if trial.estimator == "weighted" else (p > 0) / len(sent)
+    scores = _checked_scores(answer, omega[sent])
+    probe = _Probe(function, case, trial, sent, omega[sent] / LN2, scores)
+    found: Numbers = {}
+    terms: Numbers = {}
+    errors: Numbers = {}
+    entropy = -np.log2(np.where(p > 0, p, 1))
+    sampling = np.bincount(sent, scores, len(p)) / counts / LN2 * trial.sampling_factor
+
+    if "value" in answer:
+        found["value"], errors["value"] = answer["value"], np.array(0.0)
+        terms["value"] = np.array([pr.entropy(p), probe.omega @ scores])
     if "gradient" in answer:
-        entropy = -np.log2(np.where(p > 0, p, 1))
-        sampling = np.bincount(sent, scores, len(p)) / counts / LN2
         ways = _simplex_directions(p * trial.judged / (p * trial.judged).sum(), sampling, entropy)
-        prior, scale, errors["gradient"] = np.transpose([probe.slope("p", way) for way in ways])
+        slopes = [probe.split_slope("p", way) for way in ways]
+        prior, scale, errors["gradient"] = np.transpose(slopes)
         found["gradient"] = ways @ np.where(p > 0, answer["gradient"], 0.0)
         terms["gradient"] = np.array([ways @ entropy, ways @ sampling, prior, scale, 0 * scale])
     if "points_gradient" in answer:
         way = _points_direction(case)
-        direct, scale, errors["points_gradient"] = np.transpose([probe.slope("points", way)])
+        direct, scale, errors["points_gradient"] = np.transpose([probe.split_slope("points", way)])
         found["points_gradient"] = np.array([(way * answer["points_gradient"]).sum()])
         terms["points_gradient"] = np.array([direct, scale, 0 * scale])
 
@@ -136,4 +212,12 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
         kind: unit * (1 + np.abs(parts).sum(axis=0)) + errors[kind] + accepted
         for kind, parts in terms.items()
     }
-    return Reading(trial, found, right, tolerance, terms)
+    if "along_p" in answer:
+        found["along_p"], right["along_p"] = answer["along_p"], np.zeros(3)
+        margin = unit * (3 + p @ (entropy + np.abs(sampling))) + accepted
+        tolerance["along_p"] = np.full(3, margin)
+        if trial.settings.parameter == "weights" and abs(answer["along_p"]) > margin:
+            for k, slope in enumerate(_slopes_along_p(probe), 1):  # for the paper's (3)
+                right["along_p"][k] = p @ (entropy + sampling) - 1 / LN2 + slope.value
+                tolerance["along_p"][k] += slope.error + unit * abs(slope.value)
+    return Reading(trial, found, right, tolerance, terms, _advantage(probe))

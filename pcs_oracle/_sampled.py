@@ -10,10 +10,11 @@ import scipy
 
 from pcs_oracle._answers import Function, NoAnswer, ask
 from pcs_oracle._cases import Case, changed, fixed_cases
-from pcs_oracle._own_demapper import read_with_scores
+from pcs_oracle._clues import STRAIGHT_THROUGH, may_be_straight_through
+from pcs_oracle._examining import examine
 from pcs_oracle._report import Report, adding, judge
 from pcs_oracle._settings import KEYWORDS, Settings, settings_from
-from pcs_oracle._trial import Broken, Numbers, Outcome, Reading, Trial, reading_of, trial_of
+from pcs_oracle._trial import Numbers, Outcome, Reading, reading_of, trial_of
 
 OFTEN = 12  # a symbol's mean score can be judged if a batch drawn from p holds it so often
 LARGEST = 2**15  # samples in a fresh batch, unless the points need more
@@ -59,7 +60,8 @@ def _averaged(readings: list[Reading], chance: float) -> Reading:
         tolerance[kind] = tolerance[kind] + threshold * spread / calls**0.5
     found, right = _mean([it.found for it in readings]), _mean([it.right for it in readings])
     terms = _mean([it.terms for it in readings if it.terms]) if readings[0].terms else None
-    return Reading(readings[0].trial, found, right, tolerance, terms)
+    advantage = sum(it.advantage for it in readings)
+    return Reading(readings[0].trial, found, right, tolerance, terms, advantage)
 
 
 def _against_exact(
@@ -70,16 +72,17 @@ def _against_exact(
     readings: list[Reading] = []
     exact = None
     for fresh in islice(batches, calls):
-        trial = replace(trial_of(fresh, settings), batch=None, judged=often)
+        trial = replace(trial_of(fresh, settings), judged=often)
         answer = ask(function, fresh, trial)
-        if "scores" in answer:
-            readings.append(read_with_scores(function, fresh, trial, answer))
+        if "scores" in answer or "indices" in answer:  # no exact rate goes with those
+            readings.append(examine(function, fresh, trial, answer))
             continue
         if exact is None:
-            exact = reading_of(trial, answer)
+            exact = reading_of(replace(trial, batch=None), answer)
             if settings.own_point:  # errors may be too rare there for a t-test to meet
                 unseen = RARE_LOSS / (calls * len(fresh.indices))
                 exact.tolerance["value"] += unseen
+                exact.tolerance["along_p"] += unseen
                 exact.tolerance["gradient"] += unseen * often / np.where(often, case.p, 1)
                 if "points_gradient" in answer:  # over about the distance between two points
                     exact.tolerance["points_gradient"] += unseen * len(case.p) / np.ptp(case.points)
@@ -111,7 +114,7 @@ def check_sampled(
         try:
             outcomes.append(_against_exact(function, case, chosen, calls, chance))
         except NoAnswer as error:
-            outcomes.append(Broken(trial_of(case, chosen), str(error)))
+            outcomes.append(error.at(trial_of(case, chosen)))
 
     report, readings = judge(outcomes), [it for it in outcomes if isinstance(it, Reading)]
     if len(readings) < len(outcomes):
@@ -120,11 +123,16 @@ def check_sampled(
         max((float(it.tolerance[kind].max()) for it in readings if kind in it.found), default=None)
         for kind in ("value", "gradient")
     )
-    lines = [
-        f"With {calls} calls a case and a false-alarm rate of {false_alarm:g}, the smallest bias "
-        f"that would show in every case is {value:.2g} bit in the value"
-        + ("." if gradient is None else f" and {gradient:.2g} bit in the gradient.")
-    ]
+    biases = {"value": value, "gradient": gradient}
+    listed = [f"{bias:.2g} bit in the {kind}" for kind, bias in biases.items() if bias is not None]
+    lines = []
+    if not report.passed and not report.mistakes and _only_the_gradient_is_off(readings):
+        lines.append(STRAIGHT_THROUGH)
+    if listed:
+        lines.append(
+            f"With {calls} calls a case and a false-alarm rate of {false_alarm:g}, the smallest "
+            f"bias that would show in every case is {' and '.join(listed)}."
+        )
     if gradient is not None and not all(np.all(it.trial.judged) for it in readings):
         lines.append("The gradient's entries for symbols that are seldom sent are not judged.")
     if (
@@ -146,51 +154,78 @@ _IGNORES_BATCH = (
 def _ignores_batch(function: Function, case: Case, settings: Settings) -> bool:
     batches = islice(_fresh(case, settings, 0)[0], 2)
     try:
-        first, second = (ask(function, it, trial_of(it, settings))["value"] for it in batches)
+        first, second = (ask(function, it, trial_of(it, settings)) for it in batches)
     except NoAnswer:
         return False
-    return bool(first == second)
+    return all(np.allclose(first[kind], second.get(kind, np.nan), 1e-12, 1e-12) for kind in first)
 
 
-def advice_from_averages(function: Function, failed: list[tuple[Case, Reading]]) -> list[str]:
-    """For cases that `check` failed without a name: is the code right on average?
+def _only_the_gradient_is_off(readings: list[Reading]) -> bool:
+    return not any("value" in it.wrong for it in readings) and may_be_straight_through(readings)
 
-    Each answer is held against the reference for the same fresh batch, so that a small bias shows
-    in a few calls.
-    """
-    cases = sorted((case for case, _ in failed), key=lambda case: len(case.p))
-    settings = failed[0][1].trial.settings
-    values_differ = any("value" in reading.wrong for _, reading in failed)
-    if values_differ and _ignores_batch(function, cases[0], settings):
+
+def advice_from_averages(function: Function, readings: dict[Case, Reading]) -> list[str]:
+    """For a `check` that failed without a name: is the code right on average, or biased?"""
+    failed = sorted((case for case in readings if readings[case].wrong), key=lambda it: len(it.p))
+    if not failed:
+        return []
+    settings, own_draws = readings[failed[0]].trial.settings, readings[failed[0]].own_draws
+    values_differ = any("value" in it.wrong for it in readings.values())
+    if values_differ and _ignores_batch(function, failed[0], settings):
         return [_IGNORES_BATCH]
-    means, ever_differs = [], False
-    for case in dict.fromkeys([*cases[:2], cases[len(cases) // 2]]):
-        batches, often = _fresh(case, settings, 2**11)
-        readings: list[Reading] = []
+    means = []
+    for case in dict.fromkeys([*failed[:2], failed[len(failed) // 2]]):
         try:
-            for calls in (10, 40):
-                for fresh in islice(batches, calls - len(readings)):
-                    trial = replace(trial_of(fresh, settings), judged=often)
-                    readings.append(examine(function, fresh, trial))
-                mean = _averaged(readings, 1e-3 / (len(case.p) + 1))
-                if "value" in mean.wrong or (mean.wrong and not values_differ):
-                    return []
+            mean = (_on_a_long_batch if own_draws else _on_fresh_batches)(function, case, settings)
         except NoAnswer:
             return []
-        means.append(mean)
-        ever_differs |= any(reading.wrong for reading in readings)
-    what = "value, though not its gradient," if any(mean.wrong for mean in means) else "answer"
-    margin = max(float(mean.tolerance["value"]) for mean in means)
-    advice = (
-        f"Over fresh batches the code's {what} is right on average (the value within {margin:.1g} "
-        "bit). It may be another estimator, or draw its own samples: use check_sampled."
-    )
-    return [advice] if ever_differs else []  # else only small batches bring the fault out
+        if mean is not None and "value" in mean.wrong:
+            return []
+        means += [] if mean is None else [mean]
+    biased = any(mean.wrong for mean in means)
+    advice = []
+    if means and (values_differ or not biased):
+        what = "value, though not its gradient," if biased else "answer"
+        advice.append(
+            f"Over fresh batches the code's {what} is right on average. It may be another "
+            'estimator, or draw its own samples: return those as "indices", or use check_sampled.'
+        )
+    if any("gradient" in mean.wrong for mean in means):
+        evidence = means if values_differ else list(readings.values())
+        advice += [STRAIGHT_THROUGH] if may_be_straight_through(evidence) else []
+    return advice
 
 
-def examine(function: Function, case: Case, trial: Trial) -> Reading:
-    """Ask, and set the answer beside the reference, or beside what follows from its own scores."""
-    answer = ask(function, case, trial)
-    if "scores" in answer:
-        return read_with_scores(function, case, trial, answer)
-    return reading_of(trial, answer)
+def _on_fresh_batches(function: Function, case: Case, settings: Settings) -> Reading | None:
+    """The mean reading; None if each is right, so that only short batches bring the fault out.
+
+    Each answer is held against the reference for the same batch, so that a small bias shows in a
+    few calls.
+    """
+    batches, often = _fresh(case, settings, 2**11)
+    readings: list[Reading] = []
+    for calls in (10, 40):
+        for fresh in islice(batches, calls - len(readings)):
+            trial = replace(trial_of(fresh, settings), judged=often)
+            readings.append(examine(function, fresh, trial, ask(function, fresh, trial)))
+        mean = _averaged(readings, 1e-3 / (len(case.p) + 1))
+        if mean.wrong:
+            break
+    return mean if any(reading.wrong for reading in readings) else None
+
+
+def _on_a_long_batch(function: Function, case: Case, settings: Settings) -> Reading:
+    """For code that draws its symbols from a fixed seed, so that no average can change them.
+
+    Right estimators differ by terms of a few bit times q / p - 1, which a long batch makes small.
+    """
+    indices = np.resize(case.indices, LARGEST)
+    noise = np.random.default_rng(0).standard_normal((LARGEST, case.noise.shape[1]))
+    long = changed(case, settings, indices=indices, noise=noise)
+    trial = replace(trial_of(long, settings), judged=LARGEST * case.p >= OFTEN)
+    reading = examine(function, long, trial, ask(function, long, trial))
+    q, p = reading.trial.q[trial.judged], case.p[trial.judged]
+    spread = 2 * np.abs(q - p).sum() * (1 + np.log2(len(case.p)))
+    if reading.terms is None:  # entry by entry, and not along directions of the size of p
+        spread = 2 * np.abs(q / p - 1).max() * (1 + np.log2(len(case.p)))
+    return replace(reading, tolerance={k: it + spread for k, it in reading.tolerance.items()})

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pcs_ref as pr
+from pcs_core import validation as check
+from pcs_core.constellation import coordinates
 
 Array = NDArray[Any]
 
 CHOICES = {
     "parameter": ("probabilities", "weights", "logits"),
-    "method": ("weighted", "aref", "exact"),
+    "method": ("weighted", "aref", "exact", "any"),
     "metric": ("mi", "bmi"),
     "channel": ("awgn", "imdd", "fiber"),
     "constraint": ("average", "peak", "none"),
@@ -21,7 +23,8 @@ CHOICES = {
     "precision": ("float64", "float32"),
     "extremes": (False, True),
 }
-KEYWORDS = (*CHOICES, "constellation", "snr_db", "p", "tolerance")
+OWN_POINT = ("constellation", "snr_db", "p")
+KEYWORDS = (*CHOICES, *OWN_POINT, "tolerance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +61,7 @@ def refuse_unknown(keywords: Iterable[str], known: Sequence[str]) -> None:
 def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> Settings:
     refuse_unknown(keywords, known)
     for name, options in CHOICES.items():
-        value = keywords.get(name, options[0])
-        if not isinstance(value, str | int | None) or value not in options:
-            raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}")
+        check.choice(name, keywords.get(name, options[0]), options)
     checked: dict[str, Any] = {"tolerance": tolerance_from(keywords.get("tolerance"))}
     if keywords.get("snr_db") is not None:
         checked["snr_db"] = pr.AWGN(keywords["snr_db"]).snr_db
@@ -70,7 +71,7 @@ def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> 
 
 
 def tolerance_from(value: Any) -> float:
-    number = plain(0.0 if value is None else value)
+    number = check.as_array(0.0 if value is None else value)
     if number.dtype.kind not in "iuf" or number.ndim or not 0 <= number < np.inf:
         raise ValueError(f"tolerance is {value!r}; pass a number of bit, at least 0")
     return float(number)
@@ -86,10 +87,7 @@ def _own_p(keywords: dict[str, Any]) -> Any:
         return p
     if isinstance(p, str) or c is None:
         raise ValueError('p must be "uniform", or a distribution together with its constellation')
-    pr.entropy(p)  # it refuses what is no distribution
-    p = plain(p).astype(float)
-    if len(p) != len(c):
-        raise ValueError(f"p has shape {p.shape}; pass one probability a point, shape ({len(c)},)")
+    p = check.distribution(p, len(c))
     return p / p.sum()  # as the code under test would, from logits
 
 
@@ -109,14 +107,3 @@ def _refuse_conflicts(s: Settings) -> None:
         raise ValueError(
             "the fibre has complex points of unit power; leave out dimensions and constraint"
         )
-
-
-def plain(value: Any) -> Array:
-    """A NumPy array from a number, a list, or a tensor of PyTorch, JAX or TensorFlow."""
-    array = np.asarray(value.detach().cpu().tolist() if hasattr(value, "detach") else value)
-    return array.astype(float) if array.dtype.name == "bfloat16" else array
-
-
-def coordinates(c: pr.Constellation) -> Array:
-    parts = [c.points.real, c.points.imag] if np.iscomplexobj(c.points) else [c.points]
-    return np.column_stack(parts)

@@ -1,24 +1,31 @@
 """One operating point, with its right answer and the tolerances of docs/oracle.md."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import pcs_ref as pr
-from pcs_oracle._cases import Case, channel_of, scale_of
-from pcs_oracle._settings import Array, Settings, coordinates
+from pcs_core.constellation import coordinates, energies
+from pcs_core.protocols import memoryless
+from pcs_core.scaling import scale
+from pcs_oracle._cases import Case, channel_of
+from pcs_oracle._settings import Array, Settings
 
 UNIT = {"float64": 1e-11, "float32": 2e-6}
+BEYOND_CHANCE = 20.0  # nats; see `Reading.advantage`
 
-Numbers = dict[str, Array]  # by kind: "value", "gradient" and "points_gradient"
+# By kind: "value", "gradient", "points_gradient", and "along_p", the gradient's part along p.
+Numbers = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Without a batch, the rate is the exact one.
+    """What an answer is held against. Without a batch, that is the exact rate.
 
-    q is the composition that weights refer to. judged marks the gradient's entries that count.
+    q: the composition of the batch. chain: dp_m / d parameter_m. judged: the entries of the
+    gradient that count. estimator: "weighted", "aref", or "score function", which is "aref" with
+    each symbol's summed score over N p_m in place of its mean score.
     """
 
     name: str
@@ -27,7 +34,9 @@ class Trial:
     channel: Any
     p: Array
     q: Array
+    chain: Array
     batch: pr.Batch | None
+    estimator: str
     demapper: Any = None
     judged: Array | bool = True
 
@@ -36,18 +45,24 @@ class Trial:
         return coordinates(self.constellation)
 
     @property
-    def chain(self) -> Array:
-        """dp_m / d parameter_m."""
-        chains = {"probabilities": np.ones(len(self.p)), "weights": self.q, "logits": self.p}
-        return chains[self.settings.parameter]
+    def scale(self) -> float:
+        return scale(energies(self.constellation), self.channel.constraint, self.p)
+
+    @property
+    def sent_shares(self) -> Array | None:
+        return None if self.batch is None else self.q
 
     @property
     def memoryless(self) -> Any:
         """The channel that the samples pass. The fibre's depends on what is sent."""
-        if not hasattr(self.channel, "given"):
-            return self.channel
-        follows_batch = self.batch is not None and self.channel.follows == "batch"
-        return self.channel.given(self.constellation, self.q if follows_batch else self.p)
+        return memoryless(self.channel, self.constellation, self.p, self.sent_shares)
+
+    @property
+    def sampling_factor(self) -> Array | float:
+        """The estimator's sampling term over each symbol's mean score."""
+        if self.estimator != "score function":
+            return 1.0
+        return self.q / np.where(self.p > 0, self.p, 1)
 
     def along_simplex(self, gradient: Array) -> Array:
         """Less its mean under p, which is all that renormalising p changes; 0 where not judged."""
@@ -55,38 +70,62 @@ class Trial:
         mean = gradient[..., used] @ self.p[used] / self.p[used].sum()
         return np.where((self.chain > 0) & self.judged, gradient - np.expand_dims(mean, -1), 0.0)
 
+    def along_p(self, gradient: Array) -> Array:
+        """The mean of a gradient in p under p."""
+        return np.array(gradient[self.p > 0] @ self.p[self.p > 0])
+
     def solve(self, *, points: bool = False) -> pr.ExactRate | pr.Estimate:
         inputs = self.constellation, self.channel, self.p
         options: Any = {"metric": self.settings.metric, "demapper": self.demapper}
         if self.batch is None:
             return pr.exact_rate(*inputs, points_gradient=points, **options)
-        estimator = pr.weighted_rate if self.settings.method == "weighted" else pr.aref_rate
+        estimator = pr.weighted_rate if self.estimator == "weighted" else pr.aref_rate
         options |= {"backend": "numpy", "workers": 1}
-        return estimator(*inputs, self.batch, points_gradient=points, **options)
+        result = estimator(*inputs, self.batch, points_gradient=points, **options)
+        if self.estimator != "score function":
+            return result
+        extra = result.terms.sampling * (self.sampling_factor - 1)
+        return replace(result, gradient=result.gradient + extra)
 
     def reference(self, *, points: bool = False) -> tuple[Numbers, Numbers]:
         """The right numbers, with the gradient in p along the simplex; and their tolerances."""
-        result, c, accepted = self.solve(points=points), self.points, self.settings.tolerance
+        result, accepted = self.solve(points=points), self.settings.tolerance
         if isinstance(result, pr.ExactRate):
             unit = self.unit + 10 * result.error
             parts = [result.gradient, np.log2(np.where(self.p > 0, self.p, 1))]
         else:
             unit, parts = self.unit, list(vars(result.terms).values())
-        right = {"value": np.array(result.value), "gradient": self.along_simplex(result.gradient)}
+        right = {
+            "value": np.array(result.value),
+            "gradient": self.along_simplex(result.gradient),
+            "along_p": np.zeros(1),
+        }
+        if self.settings.parameter == "weights":  # the paper's (3) is right too
+            right["along_p"] = np.array([0.0, self.along_p(result.gradient)])
         tolerance = {
             "value": np.array(unit * max(1, abs(result.value)) + accepted),
             "gradient": unit * self.magnitude(parts) + accepted,
         }
-        if result.points_gradient is not None:
-            right["points_gradient"], per_length = result.points_gradient, 1 / np.abs(c).max()
-            margin = unit * (np.abs(result.points_gradient).max() + per_length)
-            tolerance["points_gradient"] = np.full(c.shape, margin + accepted * max(per_length, 1))
+        tolerance["along_p"] = self.along_p(tolerance["gradient"])
+        if (gradient := result.points_gradient) is not None:
+            margin = unit * (np.abs(gradient).max() + 1 / np.abs(self.points).max())
+            margin += accepted * self.points_allowance(gradient)
+            right["points_gradient"] = gradient
+            tolerance["points_gradient"] = np.full(gradient.shape, margin)
         return right, tolerance
+
+    def points_allowance(self, gradient: Array) -> float:
+        """The error that one accepted bit allows in the points' gradient, which is of any size.
+
+        It is ten times the largest entry; and, since that vanishes at an optimum, what one bit in
+        the score of a symbol makes over the extent of the constellation.
+        """
+        return float(10 * np.abs(gradient).max() + self.p.max() / np.abs(self.points).max())
 
     @property
     def unit(self) -> float:
-        c, channel = self.points, self.memoryless
-        low, high, width = channel.output_window(scale_of(c, channel.constraint, self.p) * c)
+        channel = self.memoryless
+        low, high, width = channel.output_window(self.scale * self.points)
         unit = UNIT[self.settings.precision] * (4 + min(np.abs(low + high).max() / (2 * width), 30))
         integrates = isinstance(channel, pr.IMDD) and self.settings.precision == "float64"
         return float(10 * unit if integrates else unit)
@@ -94,7 +133,7 @@ class Trial:
     def magnitude(self, terms: Any) -> Array:
         """Of what is added up in each entry of the gradient."""
         total = 1 + np.abs(np.where(np.isfinite(terms), terms, 0)).sum(axis=0)
-        if self.settings.method == "aref":
+        if self.estimator != "weighted":
             total += self.q / np.where(self.p > 0, self.p, 1)
         return total
 
@@ -103,19 +142,45 @@ def composition(indices: Array, size: int) -> Array:
     return np.bincount(indices, minlength=size) / len(indices)
 
 
+def new_trial(
+    name: str,
+    settings: Settings,
+    constellation: pr.Constellation,
+    channel: Any,
+    p: Array,
+    batch: pr.Batch | None,
+) -> Trial:
+    q = p if batch is None else composition(batch.indices, len(p))
+    chains = {"probabilities": np.ones(len(p)), "weights": q, "logits": p}
+    return Trial(
+        name=name,
+        settings=settings,
+        constellation=constellation,
+        channel=channel,
+        p=p,
+        q=q,
+        chain=chains[settings.parameter],
+        batch=None if settings.method == "exact" else batch,
+        estimator="aref" if settings.method in ("aref", "any") else "weighted",
+    )
+
+
 def trial_of(case: Case, settings: Settings) -> Trial:
     constellation = pr.Constellation(case.points, case.labels)
-    batch = None if settings.method == "exact" else pr.Batch(case.indices, case.noise)
-    q = composition(case.indices, len(case.p))
-    return Trial(case.name, settings, constellation, channel_of(case), case.p, q, batch)
+    batch = pr.Batch(case.indices, case.noise)
+    return new_trial(case.name, settings, constellation, channel_of(case), case.p, batch)
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
     """The numbers that the code under test gave in one trial, beside the right ones.
 
+    right["along_p"] lists every value that a right graph can give, with 0 first.
     terms: only with its own scores. Then each gradient is held along a few directions, not entry
-    by entry, and this has the measured parts of every number.
+        by entry, and this has the measured parts of every number.
+    advantage: the sum of its own scores less that of the true posterior's, in nats. For any true
+        demapper this exceeds t with a probability below exp(-t).
+    own_draws: whether the code drew the symbols itself.
     """
 
     trial: Trial
@@ -123,25 +188,34 @@ class Reading:
     right: Numbers
     tolerance: Numbers
     terms: Numbers | None = None
+    advantage: float = 0.0
+    own_draws: bool = False
+
+    def errors(self, kind: str) -> Array:
+        """Each number's distance from the right one."""
+        found, right = self.found[kind], self.right[kind]
+        with np.errstate(invalid="ignore"):
+            errors = np.where(found == right, 0.0, np.abs(found - right))
+        return np.where(np.isnan(errors), np.inf, errors)
 
     def excess(self, kind: str) -> Array:
         """Each number's error over its tolerance."""
-        found, right = self.found[kind], self.right[kind]
-        with np.errstate(invalid="ignore"):
-            excess = np.where(found == right, 0.0, np.abs(found - right) / self.tolerance[kind])
-        return np.where(np.isnan(excess), np.inf, excess)
+        excess = self.errors(kind) / self.tolerance[kind]
+        return excess.min() if kind == "along_p" else excess
 
     @property
     def wrong(self) -> list[str]:
-        return [kind for kind in self.found if self.excess(kind).max() > 1]
+        kinds = [kind for kind in self.found if self.excess(kind).max() > 1]
+        return [*kinds, "scores"] if self.advantage > BEYOND_CHANCE else kinds
 
 
 @dataclass(frozen=True)
 class Broken:
-    """A trial that has no answer, and why."""
+    """A trial that has no answer, why, and the name of the mistake if the reason is one."""
 
     trial: Trial
     reason: str
+    mistake: str | None = None
 
 
 Outcome = Reading | Broken

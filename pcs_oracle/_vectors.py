@@ -2,22 +2,27 @@
 
 import json
 import os
-import subprocess
-import sys
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pcs_oracle._answers import NoAnswer, read
-from pcs_oracle._cases import fixed_cases
-from pcs_oracle._report import Report, judge
-from pcs_oracle._settings import CHOICES, Settings, settings_from
-from pcs_oracle._trial import Broken, Outcome, Reading, Trial, reading_of, trial_of
+import pcs_ref as pr
+from pcs_core.constellation import coordinates
+from pcs_core.matlab import read_matlab
+from pcs_core.validation import MAX_FILE_BYTES, as_array
+from pcs_oracle._answers import JUDGED, NoAnswer, read
+from pcs_oracle._cases import Case, fixed_cases
+from pcs_oracle._methods import another_method, passes
+from pcs_oracle._report import Report, adding, judge
+from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from, tolerance_from
+from pcs_oracle._trial import Outcome, Reading, Trial, reading_of, trial_of
 
 VERSION = 1
-MAX_BYTES = 64 * 2**20
+
+Answer = Mapping[str, Any]
 
 CONVENTIONS = {
     "units": "Rates and gradients are in bit. Indices count from 0: add 1 in MATLAB and Julia.",
@@ -31,57 +36,120 @@ CONVENTIONS = {
     "that over the sent bits (bmi).",
     "value": "(-sum p ln p + sum omega g) / ln 2. omega is p[index] / count[index] (weighted) or "
     "1 / N (aref); aref adds each symbol's mean g / ln 2 to its gradient in p. For the "
-    "method exact, the value is the expectation of that, and the samples are not used.",
+    "method any, count is N p, so that both are the same. For the method exact, the value is the "
+    "expectation of that, and the samples are not used.",
     "parameters": "p (probabilities), p N / count (weights) or ln p (logits).",
-    "gradient": "In the parameters, through a renormalisation of p; yours need not renormalise.",
+    "gradient": "In the parameters, through a normalisation of p. In the probabilities, yours may "
+    "differ by a constant. In the weights, it may also be that of p = w q throughout.",
+    "points_gradient": "M x D, in the points before scaling. Points that tie for the peak share "
+    "the derivative of the scale equally.",
     "tolerance": "Divide both gradients by 1, count / N or p, to get them in p. Their difference, "
     "less its mean under p, must be within gradient_tolerance.",
     "answers": "For `pcs-ref check`, save version, settings (both copied from here) and answers: "
-    "a list with the name, value and gradient of each case, in their order, since a name can "
-    "occur twice. The gradient may be left out. JSON or .mat.",
+    "a list with the name of each case and any of its value, gradient and points_gradient. Keep "
+    "their order, since a name can occur twice. JSON or .mat.",
 }
+_TRY_ANY = "If the code is another estimator, answer vectors that were written with --method any."
 
 
 def vectors(**settings: Any) -> dict[str, Any]:
     """The cases of `check` for these settings, with expected answers, as lists and numbers."""
-    chosen, cases = settings_from(settings, tuple(CHOICES)), []
+    chosen, cases = settings_from(settings, (*CHOICES, *OWN_POINT)), []
     for case in fixed_cases(chosen):
         trial = trial_of(case, chosen)
-        right, tolerance = trial.reference()
+        right, tolerance = trial.reference(points=True)
         entries = asdict(case) | {
             "value": right["value"],
             "gradient": trial.chain * right["gradient"],
             "value_tolerance": tolerance["value"],
             "gradient_tolerance": tolerance["gradient"],
+            "points_gradient": right["points_gradient"],
+            "points_gradient_tolerance": tolerance["points_gradient"].max(),
         }
-        cases.append({k: np.asarray(v).tolist() for k, v in entries.items() if v is not None})
+        cases.append(_as_lists(entries))
     return {
         "format": "pcs-ref-vectors",
         "version": VERSION,
-        "settings": {k: v for k, v in vars(chosen).items() if k in CHOICES and v is not None},
+        "settings": _written(chosen),
         "conventions": dict(CONVENTIONS),
         "cases": cases,
     }
 
 
-def check_answers(path: str | os.PathLike[str]) -> Report:
-    """Judge a JSON or .mat file of answers to `vectors`. A malformed file raises ValueError."""
+def _as_lists(entries: dict[str, Any]) -> dict[str, Any]:
+    return {key: np.asarray(it).tolist() for key, it in entries.items() if it is not None}
+
+
+def _written(settings: Settings) -> dict[str, Any]:
+    """A constellation stands in the settings as its points and labels."""
+    entries = {key: getattr(settings, key) for key in (*CHOICES, "snr_db", "p")}
+    if (c := settings.constellation) is not None:
+        entries |= {"points": coordinates(c), "labels": c.labels}
+    return _as_lists(entries)
+
+
+def _settings_in(written: Any) -> Settings:
+    known = {*CHOICES, "snr_db", "p", "points", "labels"}
+    if not isinstance(written, Mapping) or written.keys() - known:
+        raise ValueError("its settings are missing or unknown; copy them from the vectors")
+    keywords = dict(written)
+    for key in keywords.keys() & {"dimensions", "extremes"}:  # MATLAB keeps them as doubles
+        if np.ndim(keywords[key]) == 0 and keywords[key] in range(5):
+            keywords[key] = int(keywords[key])
+    points, labels = keywords.pop("points", None), keywords.pop("labels", None)
+    if points is not None:
+        keywords["constellation"] = pr.Constellation(points, labels)
+    return settings_from(keywords)
+
+
+def check_answers(
+    path: str | os.PathLike[str] | Mapping[str, Any], *, tolerance: float = 0.0
+) -> Report:
+    """Judge answers to `vectors`: a JSON or .mat file, or a dict. Malformed ones raise ValueError.
+
+    tolerance: a further error that you accept, in bit.
+    """
+    if not isinstance(path, str | os.PathLike | Mapping):
+        raise ValueError(f"path is {path!r:.40}; pass the name of a file, or a dict")
+    tolerance, source = tolerance_from(tolerance), "answers" if isinstance(path, Mapping) else path
     try:
-        settings, answers = _validate(_load(Path(path)))
-        trials: dict[str, list[Trial]] = {}
-        for case in fixed_cases(settings):
-            trials.setdefault(case.name, []).append(trial_of(case, settings))
-        if unknown := answers.keys() - trials.keys():
-            raise ValueError(f"the case {min(unknown)} is unknown; copy settings from the vectors")
-        outcomes = [it for name in trials for it in _namesakes(trials[name], answers.get(name, []))]
+        settings, answers = _validate(path if isinstance(path, Mapping) else _load(Path(path)))
+        settings = replace(settings, tolerance=tolerance)
+        cases = fixed_cases(settings)
+        outcomes = _outcomes(cases, answers, settings)
     except OSError as error:
-        raise ValueError(f"{path}: {error.strerror}; check the path") from error
+        raise ValueError(f"{source}: {error.strerror}; check the path") from error
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    return judge(outcomes)
+        raise ValueError(f"{source}: {error}") from error
+    if passes(outcomes):
+        return judge(outcomes)
+
+    def outcomes_with(other: Settings) -> Iterator[Outcome]:
+        if other.method == "any":
+            raise ValueError("that method has cases of its own")
+        for name in answers:
+            yield from _outcomes(
+                [it for it in cases if it.name == name], {name: answers[name]}, other
+            )
+
+    advice = another_method(settings, outcomes_with)
+    report = judge(outcomes, advice)
+    explained = advice or report.mistakes or settings.method in ("any", "exact")
+    return report if explained else adding(report, _TRY_ANY)
 
 
-def _namesakes(trials: list[Trial], answers: list[dict[str, Any]]) -> list[Outcome]:
+def _outcomes(
+    cases: list[Case], answers: dict[str, list[Answer]], settings: Settings
+) -> list[Outcome]:
+    trials: dict[str, list[Trial]] = {}
+    for case in cases:
+        trials.setdefault(case.name, []).append(trial_of(case, settings))
+    if unknown := answers.keys() - trials.keys():
+        raise ValueError(f"the case {min(unknown)} is unknown; copy settings from the vectors")
+    return [it for name in trials for it in _namesakes(trials[name], answers.get(name, []))]
+
+
+def _namesakes(trials: list[Trial], answers: list[Answer]) -> list[Outcome]:
     """The cases of one name take its answers in their order, unless the reverse is right."""
     name = trials[0].name
     if len(answers) < len(trials):
@@ -93,68 +161,77 @@ def _namesakes(trials: list[Trial], answers: list[dict[str, Any]]) -> list[Outco
         )
     if len(trials) > 1:
         turned = list(map(_outcome, trials, answers[::-1]))
-        if all(isinstance(it, Reading) and "value" not in it.wrong for it in turned):
-            return turned
+        if all(isinstance(it, Reading) and next(iter(it.found)) not in it.wrong for it in turned):
+            return turned  # the first kind of number, the value if there is one, decides
     return list(map(_outcome, trials, answers))
 
 
-def _outcome(trial: Trial, answer: dict[str, Any]) -> Outcome:
-    result = {"value": _numbers(answer, "value", 1)}
-    if "gradient" in answer:
-        result["gradient"] = _numbers(answer, "gradient", len(trial.p))
+def _outcome(trial: Trial, answer: Answer) -> Outcome:
+    shapes = {"value": (), "gradient": trial.p.shape, "points_gradient": trial.points.shape}
+    result = {key: _numbers(answer, key, shapes[key]) for key in JUDGED if key in answer}
+    if not result:
+        raise ValueError(f"the case {answer['name']} has no value and no gradient")
     try:
         return reading_of(trial, read(result, trial))
     except NoAnswer as error:
-        return Broken(trial, str(error))
+        return error.at(trial)
 
 
 def _load(path: Path) -> Any:
-    if path.stat().st_size > MAX_BYTES:
+    with path.open("rb") as stream:
+        data = stream.read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
         raise ValueError("it is larger than 64 MB, which is the limit")
-    data = path.read_bytes()
-    if data.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x1f\x8b", b"\x89HDF")):
-        raise ValueError("it is packed, HDF5 or in a format of Octave's own; save it with save -v7")
-    if data.startswith(b"MATLAB"):  # in a process of its own: a damaged file can crash SciPy
-        script = Path(__file__).with_name("_mat_to_json.py")
-        command = [sys.executable, str(script), str(MAX_BYTES)]
-        done = subprocess.run(command, input=data, capture_output=True)
-        if done.returncode:
-            cause = done.stdout.decode().strip() if done.returncode == 2 else ""
-            raise ValueError(cause or "it is a damaged or truncated .mat file; save it again")
-        data = done.stdout
+    if data.startswith((b"# Created by Octave", b"# name:")):
+        raise ValueError("it is in Octave's text format; save it with save -v7")
+    if (variables := read_matlab(data)) is not None:
+        return _like_json(variables)
     try:
         return json.loads(data)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"it is neither JSON nor a .mat file: {error}") from error
 
 
-def _validate(document: Any) -> tuple[Settings, dict[str, Any]]:
-    if not isinstance(document, dict) or "version" not in document:
+def _like_json(value: Any) -> Any:
+    """A value of MATLAB's without its empty fields and its axes of length 1."""
+    if isinstance(value, dict):
+        return {key: _like_json(it) for key, it in value.items() if it is not None}
+    if isinstance(value, list | tuple):
+        return [_like_json(it) for it in value]
+    if isinstance(value, np.ndarray):
+        return value.item() if value.size == 1 else value.squeeze()
+    return value
+
+
+def _validate(document: Any) -> tuple[Settings, dict[str, list[Answer]]]:
+    if not isinstance(document, Mapping) or "version" not in document:
         raise ValueError("it has no version; save version, settings and answers")
-    if document["version"] != VERSION:
+    if not np.array_equal(document["version"], VERSION):
         raise ValueError(
             f"its version, {document['version']!r}, is unknown; this release reads {VERSION}"
         )
-    settings, answers = document.get("settings"), document.get("answers")
-    if not isinstance(settings, dict) or settings.keys() - CHOICES.keys():
-        raise ValueError("its settings are missing or unknown; copy them from the vectors")
-    answers = answers if isinstance(answers, list) else [answers]
-    if not all(isinstance(answer, dict) and "name" in answer for answer in answers):
+    settings, answers = _settings_in(document.get("settings")), document.get("answers")
+    answers = answers if isinstance(answers, list | tuple) else [answers]
+    if not all(isinstance(answer, Mapping) and "name" in answer for answer in answers):
         raise ValueError("it needs answers: a list with the name, value and gradient of each case")
-    named: dict[str, Any] = {}
+    named: dict[str, list[Answer]] = {}
     for answer in answers:
         named.setdefault(str(answer["name"]), []).append(answer)
-    return settings_from({k: int(v) if v in (0, 1, 2) else v for k, v in settings.items()}), named
+    return settings, named
 
 
-def _numbers(answer: dict[str, Any], key: str, size: int) -> Any:
+def _numbers(answer: Answer, key: str, shape: tuple[int, ...]) -> Any:
     """null, which MATLAB and Julia write for NaN, is a wrong answer and not a malformed one."""
     try:
-        values = np.array(answer[key], dtype=float).ravel()
-    except (KeyError, TypeError, ValueError, OverflowError):
+        values = as_array(answer[key])
+        values = values if values.dtype.kind == "c" else values.astype(float)
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(f"the case {answer['name']} has no {key} made of numbers") from None
-    if len(values) != size:
+    if len(shape) == 2:
+        return values.squeeze()  # `read` tells (M, D) from its transpose
+    if values.size != np.prod(shape):
         raise ValueError(
-            f"the {key} of the case {answer['name']} has length {len(values)}, not {size}"
+            f"the {key} of the case {answer['name']} has length {values.size}, not "
+            f"{np.prod(shape):.0f}"
         )
-    return values
+    return values.reshape(shape)

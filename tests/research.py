@@ -24,12 +24,15 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
         c = torch.tensor(case.points, dtype=dtype, requires_grad=True)
         sent, z = torch.tensor(case.indices), torch.tensor(case.noise, dtype=dtype)
         p, bits = theta.softmax(0), torch.tensor(case.labels)
-        if "gumbel" in traits:
-            soft = (theta + torch.tensor(rng.gumbel(size=(len(z), len(c))))).softmax(1)
+        if "gumbel" in traits or "own draws" in traits:
+            gumbel = (rng or np.random.default_rng(0)).gumbel(size=(len(z), len(c)))
+            soft = ((p if "p for logits" in traits else theta) + z.new_tensor(gumbel)).softmax(1)
             sent = soft.argmax(1)
-            hot = torch.eye(len(c), dtype=dtype)[sent] + soft - soft.detach()
-        else:
-            hot = torch.eye(len(c), dtype=dtype)[sent]
+        hot = torch.eye(len(c), dtype=dtype)[sent]
+        if "gumbel" in traits:
+            hot = hot + soft - soft.detach()
+        if "own noise" in traits:
+            z = z.new_tensor(np.random.default_rng(1).standard_normal(z.shape))
         energy = c.square().sum(1)
         power = energy.mean() if "uniform power" in traits else p @ energy
         power = energy.amax() if case.constraint == "peak" else power
@@ -51,7 +54,8 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
         if "no prior" not in traits:
             a = a + (log_p.detach() if "fixed prior" in traits else log_p)
         if case.metric == "mi":
-            g = (hot * a.log_softmax(1)).sum(1)
+            log_q = torch.nn.functional.logsigmoid(a) if "sigmoid" in traits else a.log_softmax(1)
+            g = (hot * log_q).sum(1)
         else:
             q = torch.where(bits[sent, None] == bits, a.softmax(1)[..., None], 0).sum(1)
             g = (q.clamp(1e-7, 1 - 1e-7) if "clip" in traits else q).log()
@@ -63,6 +67,9 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
         sums = torch.zeros_like(p).index_add(0, sent, g.detach())
         if method == "weighted":
             total = ((p.detach() + live) / counts)[sent] @ g
+        elif "score function" in traits:
+            baseline = g.mean() if "baseline" in traits else 0
+            total = g.mean() + ((g - baseline).detach() * (log_p - log_p.detach())[sent]).mean()
         else:
             total = g.mean() + live @ (sums / counts)
         entropy = -p @ log_p
@@ -74,6 +81,7 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
         value = value * (LN2 if "nats" in traits else 1) * (-1 if "loss" in traits else 1)
         gradients = torch.autograd.grad(value, [theta, c])
         parts = {"gradient": gradients[0], "points_gradient": gradients[1], "scores": g}
+        parts["indices"] = sent
         return {"value": value} | {key: parts[key] for key in give}
 
     return function

@@ -21,8 +21,8 @@ BELOW = {
     "fast": {"pcs_core", "numba"},
     **dict.fromkeys(SCRIPTS, CORE),
     "pcs_ref": {*CORE, *SCRIPTS},
-    "pcs_oracle": {"pcs_ref"},
-    "pcs_cli": {"pcs_ref", "pcs_oracle", "matplotlib"},
+    "pcs_oracle": {"pcs_ref", "pcs_core"},
+    "pcs_cli": {"pcs_ref", "pcs_oracle", "pcs_core", "matplotlib"},
 }
 SOURCE = sorted([*(ROOT / f"{it}.py" for it in ("pcs_ref", *SCRIPTS)), *ROOT.glob("pcs_*/**/*.py")])
 

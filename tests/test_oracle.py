@@ -65,8 +65,11 @@ def reference(case, method="weighted"):
 @pytest.mark.parametrize("parameter", PARAMETERS)
 @pytest.mark.parametrize("renormalize", [True, False])
 @pytest.mark.parametrize("library", ["torch", "jax"])
-def test_the_examples_pass(library, renormalize, parameter, precision, metric, method):
+def test_the_examples_pass_unless_logits_lack_their_softmax(
+    library, renormalize, parameter, precision, metric, method
+):
     example = pytest.importorskip(f"{library}_loss")
+    mistakes = ["partly_normalized"] if parameter == "logits" and not renormalize else []
     dtype = getattr(example.torch if library == "torch" else np, precision)
     answer = partial(
         example.answer,
@@ -77,7 +80,8 @@ def test_the_examples_pass(library, renormalize, parameter, precision, metric, m
     )
     settings = {"parameter": parameter, "precision": precision, "metric": metric, "method": method}
     if library == "torch":
-        pcs_oracle.assert_matches(answer, **settings)
+        report = pcs_oracle.check(answer, **settings)
+        assert (report.passed, report.mistakes) == (not mistakes, mistakes), report
         return
     # JAX compiles anew for each shape, so one case of `check` stands for all, through `compare`.
     cases = []
@@ -90,7 +94,7 @@ def test_the_examples_pass(library, renormalize, parameter, precision, metric, m
         pr.Batch(case.indices, case.noise),
     )
     report = pcs_oracle.compare(*answer(case), *inputs, **settings)
-    assert report.passed, report
+    assert (report.passed, report.mistakes) == (not mistakes, mistakes), report
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -161,7 +165,7 @@ def test_extremes_pass_careful_code_only(channel, metric, method):
         (r"not a value, \(value, gradient\) or a dict", lambda case: (1.0, case.p, case.p)),
         ("not real numbers", lambda case: (1.0, "none")),
         ("unknown key 'grad'.*points_gradient", lambda case: {"value": 1.0, "grad": case.p}),
-        ("no value", lambda case: {"gradient": case.p}),
+        ("no value", lambda case: {"gradient": None}),
         (r"scores has shape \(3,\), not \(64,\)", lambda case: {"value": 1, "scores": [0, 0, 0]}),
         ("ZeroDivisionError", lambda case: reference(case) if len(case.p) < 256 else 1 / 0),
     ],

@@ -1,7 +1,5 @@
 """The oracle on code that was not written for it."""
 
-import re
-
 import numpy as np
 import pytest
 from research import code, quadrature, torch
@@ -135,10 +133,8 @@ def test_a_network_goes_through_check_sampled():
     ]
 
 
-def test_another_estimator_is_sent_to_check_sampled_and_passes_there():
+def test_another_estimator_passes_check_sampled():
     function = code("information density", method="aref")
-    report = check(function, method="aref")
-    assert not report.passed and re.search("right on average.*check_sampled", said(report))
     assert (
         sampled(function, method="aref").passed and sampled(function, method="aref", **OWN).passed
     )
@@ -250,9 +246,147 @@ def test_check_result_gives_the_gap_and_judges_the_claim():
     assert pcs_oracle.check_result(*link, claimed=0.486).passed
     assert "too high" in pcs_oracle.check_result(*link, claimed=0.5).text
     report = pcs_oracle.check_result(*link, claimed=0.4859441541 * np.log(2))
-    assert not report.passed and "nats" in report.text
+    assert not report.passed and report.mistakes == ["nats"] and "rescale" in report.text
 
 
 def test_the_autoencoder_is_checked_trained_and_judged():
     before, after = pytest.importorskip("autoencoder").main()
     assert before.passed and after.passed and after.gap < 1e-3
+
+
+@both_metrics
+@pytest.mark.parametrize(
+    "traits", [(), ("score function",), ("score function", "baseline"), ("information density",)]
+)
+def test_every_right_estimator_passes_with_any_and_is_told_so_first(traits, metric):
+    function = code(*traits, method="aref")
+    assert check(function, method="any", metric=metric).passed
+    report = check(function, metric=metric)
+    assert f'method="{"any" if traits else "aref"}"' in report.text.splitlines()[1]
+    assert not report.passed and "average" not in report.text.replace("averaged", "")
+    assert "straight-through" not in said(report)
+    report = check(code(*traits[1:], "no cure", method="aref"), method="any", metric=metric)
+    assert report.mistakes == ["missing_sampling_term"]
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        {},
+        {"channel": "imdd"},
+        {"extremes": True},
+        {"p": "uniform"},
+        OWN,
+        OWN | {"p": SHAPED**1.1 / sum(SHAPED**1.1)},
+    ],
+    ids=range(6),
+)
+def test_under_any_each_batch_has_the_composition_p_and_a_name_of_its_own(own):
+    cases = pcs_oracle.vectors(method="any", **own)["cases"]
+    assert len({case["name"] for case in cases}) == len(cases)
+    for case in cases:
+        close(
+            np.bincount(case["indices"], minlength=len(case["p"])) / len(case["indices"]),
+            case["p"],
+            0,
+        )
+        if "constellation" in own:
+            close(case["p"], own["p"], 1e-16 if own is OWN else 1 / 4096)
+
+
+def test_scores_that_beat_the_matched_demapper_are_named():
+    def confident(case):  # as a sigmoid ends up when it is trained on the sent symbol alone
+        return {
+            "value": pr.entropy(case.p) - 0.01,
+            "scores": np.full(len(case.indices), -0.01 * np.log(2)),
+        }
+
+    own = {"constellation": pr.pam(8), "snr_db": 0, "p": "uniform"}
+    assert check(confident, **own).mistakes == ["unnormalized_scores"]
+    sigmoid = code("network", "sigmoid", "no prior", give=("gradient", "scores"))
+    assert check(sigmoid, **own).mistakes == ["unnormalized_scores"]
+    assert sampled(sigmoid, calls=10, **own).mistakes == ["unnormalized_scores"]
+
+
+@both_metrics
+@pytest.mark.parametrize("noise", ["", "own noise"])
+def test_the_best_demapper_of_all_does_not_trip_that_bound(noise, metric):
+    for method, snr_db in [("weighted", -3), ("aref", 2), ("any", 7)]:
+        function = code(noise, give=("scores",), method=method)
+        assert check(function, method=method, metric=metric, snr_db=snr_db).passed
+
+
+@pytest.mark.parametrize("method", ["aref", "any"])
+@pytest.mark.parametrize(
+    ("demapper", "precision"), [("network", "float64"), ("network", "float32"), ("", "float64")]
+)
+def test_code_that_draws_its_symbols_is_judged_on_them(demapper, precision, method):
+    def report(*traits):
+        give = ("gradient", "indices", "scores")[: 3 if demapper else 2]
+        function = code(
+            demapper, *traits, give=give, method="aref", dtype=getattr(torch, precision)
+        )
+        return check(function, method=method, precision=precision, dimensions=1)
+
+    assert report("own draws").passed
+    assert report("own draws", "no cure").mistakes == ["missing_sampling_term"]
+    assert "not drawn from p" in said(report("own draws", "p for logits"))
+    assert not report("gumbel").passed and "straight-through" in said(report("gumbel"))
+    assert report("own draws", "score function").passed == (method == "any")
+    assert "straight-through" not in said(report("own draws", "score function", "baseline"))
+
+
+def test_a_draw_may_flip_under_a_step():
+    function = code("network", give=("gradient", "scores"), method="aref")
+
+    def on_an_edge(case):  # the first draw changes with any step that raises p[0]
+        case.indices[0] = case.p[0] > 0.1 + 1e-12
+        return function(case) | {"indices": case.indices}
+
+    own = {"constellation": pr.pam(4), "p": [0.1, 0.2, 0.3, 0.4], "method": "aref"}
+    assert check(on_an_edge, **own).passed
+    hidden = code("network", "own draws", give=("gradient", "scores"), method="aref")
+    assert '"indices"' in said(check(hidden, method="aref"))
+
+
+def test_a_gradient_needs_no_value():
+    def alone(*traits):
+        return check(lambda case: (None, code(*traits)(case)["gradient"]))
+
+    assert alone().passed and "not judged: the value" in said(alone())
+    assert alone("no cure").mistakes == ["missing_sampling_term"]
+
+
+def test_a_multiple_of_the_right_gradient_is_told_its_factor():
+    def times(factor, *traits):
+        def function(case):
+            answer = code(*traits)(case)
+            return answer["value"], factor(case) * answer["gradient"]
+
+        return check(function)
+
+    report = times(lambda case: 0.25)
+    assert "0.25 times the right" in said(report) and "straight-through" not in said(report)
+    assert "64 to 512 times" in said(times(lambda case: len(case.indices)))
+    assert times(lambda case: 3, "nats").mistakes == ["nats"]
+    assert check(code("half a cure", "uniform power")).mistakes == ["uniform_normalization"]
+
+
+def test_the_tolerance_on_the_points_gradient_follows_its_size():
+    def report(factor, **settings):
+        def function(case):
+            return {
+                "points_gradient": factor * code(give=("points_gradient",))(case)["points_gradient"]
+            }
+
+        return check(function, tolerance=5e-3, **settings)
+
+    for own in ({"constellation": pr.qam(64), "p": "uniform", "snr_db": 12}, OWN):
+        assert report(1.01, **own).passed and not report(1.25, **own).passed
+
+
+def test_case_names_differ_under_uniform_p():
+    for own in ({}, {"constellation": pr.qam(16)}):
+        names = []
+        check(lambda case, names=names: names.append(case.name) or code()(case), p="uniform", **own)
+        assert len(set(names)) == len(names) > 3

@@ -1,6 +1,7 @@
 """Test vectors and answer files, through the command line."""
 
 import json
+import re
 import shutil
 from itertools import product
 
@@ -11,6 +12,7 @@ from scipy.io import loadmat, savemat
 from support import ROOT, close
 
 import pcs_oracle
+import pcs_ref as pr
 from pcs_cli import main
 from pcs_oracle._trial import Trial
 
@@ -21,7 +23,7 @@ COMMITTED = sorted((ROOT / "tests/data/vectors-v1").iterdir())
 def test_version_1_is_still_reproduced(path):
     old = json.loads(path.read_text())
     new = pcs_oracle.vectors(**old["settings"])
-    assert [case.keys() for case in new["cases"]] == [case.keys() for case in old["cases"]]
+    assert new["settings"] == old["settings"] and new["version"] == old["version"]
     for now, then in zip(new["cases"], old["cases"], strict=True):
         for key, value in then.items():
             if isinstance(value, str):
@@ -125,7 +127,7 @@ def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, m
 
     def remembered(trial, **options):  # most combinations share their sums with others
         arrays = trial.points, trial.p, trial.batch.indices, trial.batch.noise
-        key = trial.channel, trial.settings.method, trial.settings.metric, *map(bytes, arrays)
+        key = trial.channel, trial.estimator, trial.settings.metric, *map(bytes, arrays)
         return known[key] if key in known else known.setdefault(key, solve(trial, **options))
 
     monkeypatch.setattr(Trial, "solve", remembered)
@@ -140,3 +142,63 @@ def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, m
 def test_octave_s_own_formats_are_told_the_cure(name):
     with pytest.raises(ValueError, match="save -v7"):
         pcs_oracle.check_answers(ROOT / "tests/data/faults" / name)
+
+
+def cases_in(vectors):
+    for entry in vectors["cases"]:
+        fields = {key: entry[key] for key in entry.keys() & pcs_oracle.Case.__annotations__}
+        arrays = {key: np.array(it) for key, it in fields.items() if np.ndim(it)}
+        yield pcs_oracle.Case(**fields | arrays | {"indices": arrays["indices"].astype(int)})
+
+
+def test_another_estimator_passes_the_vectors_of_any_as_a_dict():
+    function = pytest.importorskip("research").code("score function", method="aref")
+    for method, passed in [("any", True), ("aref", False)]:
+        vectors = pcs_oracle.vectors(parameter="logits", method=method)
+        answers = [{"name": case.name} | function(case) for case in cases_in(vectors)]
+        report = pcs_oracle.check_answers(vectors | {"answers": answers})
+        assert report.passed == passed and (
+            passed or "--method any" in " ".join(report.text.split())
+        )
+
+
+def test_answers_of_another_method_are_told_so_first():
+    vectors = pcs_oracle.vectors(parameter="logits", dimensions=1)
+    pytest.importorskip("torch")
+    answers = [
+        {"name": case.name, "value": torch_answer(case, "logits", "aref")[0]}
+        for case in cases_in(vectors)
+    ]
+    report = pcs_oracle.check_answers(vectors | {"answers": answers})
+    assert not report.passed and 'method="aref"' in report.text.splitlines()[1]
+
+
+def test_a_quadrature_is_told_a_tolerance_with_which_it_passes(run, tmp_path):
+    function = pytest.importorskip("research").quadrature(nodes=60, give=True)
+    vectors = pcs_oracle.vectors(parameter="logits", method="exact", dimensions=1)
+    answers = [
+        {"name": case.name, "value": value.item(), "gradient": gradient.tolist()}
+        for case in cases_in(vectors)
+        for value, gradient in [function(case)]
+    ]
+    (tmp_path / "a.json").write_text(json.dumps(vectors | {"answers": answers}))
+    (tolerance,) = re.findall(r"--tolerance\s+(\S+)", run("check a.json", 1)[0])
+    assert "PASSED" in run(f"check a.json --tolerance {tolerance}")[0]
+    run(f"check a.json --tolerance {float(tolerance) / 3}", 1)
+
+
+def test_code_that_trains_points_is_judged_at_its_own_operating_point(run):
+    pytest.importorskip("torch")
+    run("vectors --constellation {files}/uniform_two_rows.txt --snr 9 --p uniform --out v.mat")
+    vectors = loadmat("v.mat", simplify_cells=True)
+    own = pr.read_constellation(ROOT / "tests/data/files/uniform_two_rows.txt")[0]
+    for mistakes, status in [((), 0), (["missing_normalization_term"], 1)]:
+        answers = np.empty(len(vectors["cases"]), [("name", object), ("points_gradient", object)])
+        for k, case in enumerate(cases_in(vectors)):
+            close(
+                [*case.points @ [1, 1j], *case.p, case.snr_db], [*own.points, *[1 / 16] * 16, 9], 0
+            )
+            close(vectors["cases"][k]["points_gradient"], torch_answer(case)[2], 1e-12)
+            answers[k] = case.name, torch_answer(case, mistakes=mistakes)[2].numpy() @ [1, 1j]
+        savemat("a.mat", {"version": 1.0, "settings": vectors["settings"], "answers": answers})
+        assert run("check a.mat --json", status)[0]["mistakes"] == list(mistakes)

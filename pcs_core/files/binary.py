@@ -4,31 +4,29 @@ import io
 import math
 import warnings
 import zipfile
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
-from pcs_core.files.matlab import TOO_LARGE, Variables, read_matlab
+from pcs_core.matlab import MANY_STRUCTS, TOO_LARGE, Unreadable, read_matlab
 from pcs_core.validation import MAX_FILE_BYTES
+
+Variables = dict[str, NDArray[Any]]
 
 _PLAIN = "save the numbers as CSV, or with numpy.save"
 
 
 def read_binary(data: bytes) -> tuple[str, Variables] | None:
     """The format and the variables, or None if the data is none of these formats."""
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")) or data[512:516] == b"\x89HDF":
-        raise ValueError("it is HDF5, as MATLAB's v7.3 is; in MATLAB or Octave, use save -v7")
-    if data.startswith(b"Octave-1-"):
-        raise ValueError("it is in Octave's binary format; use save -v7")
-    if data.startswith(b"\x1f\x8b"):
-        raise ValueError("it is packed with gzip; unpack it, or in Octave use save -v7")
+    if (variables := read_matlab(data)) is not None:
+        return ".mat", _flattened("", variables)
     if data[:1] == b"\x80" and data[1:2] in (b"\2", b"\3", b"\4", b"\5"):
         raise ValueError(f"it is a pickle, which is never loaded; {_PLAIN}")
-    if data.startswith(b"MATLAB 5") or (data[126:128] in (b"IM", b"MI") and 0 in data[124:126]):
-        kind, read = ".mat", read_matlab
-    elif data[1:4] == bytes(3) and data[6:8] == data[10:12] == bytes(2) and data[13:16] == bytes(3):
-        kind, read = ".mat", _read_matlab4
-    elif data.startswith(npy.MAGIC_PREFIX):
+    read: Callable[[bytes], Variables]
+    if data.startswith(npy.MAGIC_PREFIX):
         kind, read = ".npy", _read_npy
     elif data.startswith(b"PK\x03\x04"):
         kind, read = ".npz", _read_npz
@@ -39,14 +37,26 @@ def read_binary(data: bytes) -> tuple[str, Variables] | None:
             return kind, read(data)
     except ValueError as error:
         raise ValueError(f"it cannot be read as {kind}: {error}") from error
-    except Exception as error:  # damage surfaces as any of a dozen types, from four libraries
+    except Exception as error:  # damage surfaces as any of a dozen types, from three libraries
         raise ValueError(f"it is a damaged or truncated {kind} file; save it again") from error
 
 
-def _read_matlab4(data: bytes) -> Variables:
-    from scipy.io import loadmat  # its level 4 reader is plain Python, and nothing is packed
-
-    return {name: np.asarray(value) for name, value in loadmat(io.BytesIO(data)).items()}
+def _flattened(name: str, value: Any) -> Variables:
+    """The arrays in a value of MATLAB's, under names such as struct.field and cells{2}."""
+    if isinstance(value, tuple):
+        value = MANY_STRUCTS
+    if isinstance(value, Unreadable):
+        raise ValueError(f"{name} {value.reason}")
+    if isinstance(value, dict):
+        members = {f"{name}.{field}".lstrip("."): it for field, it in value.items()}
+    elif isinstance(value, list):
+        members = {f"{name}{{{k}}}": it for k, it in enumerate(value, 1)}
+    else:
+        return {} if value is None else {name: value}
+    arrays = {key: it for member in members.items() for key, it in _flattened(*member).items()}
+    if isinstance(value, list) and arrays and all(it.size == 1 for it in arrays.values()):
+        return {name: np.concatenate([it.ravel() for it in arrays.values()])}
+    return arrays
 
 
 def _read_npy(data: bytes, name: str = "the array") -> Variables:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pcs_core.files.binary import Variables
 from pcs_core.files.cells import BIT_GROUP, Lines, join_complex, number
-from pcs_core.files.matlab import Variables
 from pcs_core.validation import MAX_POINTS
 
 _CURE = "write plain numbers in brackets, or save a CSV with the header I,Q"

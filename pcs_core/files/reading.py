@@ -17,10 +17,9 @@ from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation
 from pcs_core.files import literal, saved, variables
-from pcs_core.files.binary import read_binary
+from pcs_core.files.binary import Variables, read_binary
 from pcs_core.files.cells import decode, split_lines
 from pcs_core.files.columns import Column, as_probabilities, real_where_meant
-from pcs_core.files.matlab import Variables
 from pcs_core.files.meaning import Meaning, agreeing_labels, bit_matrix, interpret, names
 from pcs_core.files.table import Table, without_false_row
 from pcs_core.files.text import read_table

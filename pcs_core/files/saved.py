@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray
 from pcs_core.constellation import Constellation
+from pcs_core.files.binary import Variables
 from pcs_core.files.cells import split_lines
 from pcs_core.files.columns import as_labels
-from pcs_core.files.matlab import Variables
 from pcs_core.files.meaning import Meaning
 from pcs_core.files.text import read_table
 

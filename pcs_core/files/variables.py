@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcs_core import validation as check
+from pcs_core.files.binary import Variables
 from pcs_core.files.columns import Column, role_of
-from pcs_core.files.matlab import Variables
 
 
 def arrays_in(variables: Variables) -> Variables:
