@@ -17,12 +17,12 @@ if __name__ == "__main__":
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcs_core import progress, same_as_in_package
+from pcs_core import progress
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation
@@ -30,25 +30,46 @@ from pcs_core.distributions import entropy, excess_energy, tilt
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, InputDependent
 from pcs_core.results import Capacity
-from pcs_core.truth.newton import Function, channel_curvature, newton_steps
+from pcs_core.scripts import same_as_in_package
+from pcs_core.truth.newton import channel_curvature, newton_steps
 from pcs_core.truth.quadrature import Quadrature
 from pcs_core.truth.search import highest_peak
 from pcs_core.truth.square import split_square
 
-_TEXTBOOK_STEPS = 4
+_TEXTBOOK_STEPS = 4  # they bring p near enough for Newton's steps
+_MARGIN = 10  # the iteration aims this far below tol, and leaves the rest to the quadrature
+_ROUNDING = 1e-13  # nats; no quadrature is asked for less
+_FIRST_ACCURACY = 1e-3  # nats; of the quadrature, while the bounds are still far apart
+_RIVAL_SHARE = 0.02  # a scale that loses to another is solved to this share of its shortfall
+_SCAN_STEP = 0.115  # in ln of the power: 0.5 dB
+_LEAST_SCAN_STEPS = 8
+_TYPICAL_POWER = 0.7  # of uniform p's; shaping ends near it, so it gives a good first rival
+
+
+class _Problem(Protocol):
+    """A channel with fixed inputs, and what each input costs beyond the budget."""
+
+    cost: FloatArray
+
+    def divergences(self, p: FloatArray) -> FloatArray:
+        """d, in nats."""
+
+    def curvature(self, p: FloatArray) -> FloatArray:
+        """-dd/dp, shape (M, M)."""
 
 
 def _iterates(
-    divergences: Function, curvature: Function, cost: FloatArray, start: FloatArray | None
+    problem: _Problem, start: FloatArray | None
 ) -> Iterator[tuple[FloatArray, FloatArray]]:
     """Pairs (p, d). The textbook iteration would need thousands of steps, so Newton's finish."""
+    cost = problem.cost
     p = tilt(np.zeros(len(cost)) if start is None else log(start), cost)
     for _ in range(_TEXTBOOK_STEPS):
-        d = divergences(p)
+        d = problem.divergences(p)
         yield p, d
         gap = _upper_bound(d, cost) - float(p @ d)
         p = tilt(log(p) + d, cost)  # p exp(d - lambda cost), with the lambda that meets the budget
-    yield from newton_steps(divergences, curvature, cost, p, gap)
+    yield from newton_steps(problem.divergences, problem.curvature, cost, p, gap)
 
 
 def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
@@ -67,19 +88,18 @@ def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
 
 
 def _solve(
-    divergences: Function, curvature: Function, cost: FloatArray, tol: float,
-    rival: float = 0.0, start: FloatArray | None = None,
-) -> Capacity:  # fmt: skip
+    problem: _Problem, tol: float, *, rival: float = 0.0, start: FloatArray | None = None
+) -> Capacity:
     """The first iterate whose bounds are within tol bit, or else the one with the closest.
 
-    A capacity that falls short of a `rival` rate is only found to within 2% of the shortfall.
+    It stops sooner where the upper bound falls short of a `rival` rate.
     """
-    best = Capacity(cost, -np.inf, np.inf, 1.0)
-    for p, d in _iterates(divergences, curvature, cost, start):
-        lower, upper = float(p @ d) / LN2, _upper_bound(d, cost) / LN2
+    best = Capacity(np.zeros_like(problem.cost), lower=-np.inf, upper=np.inf, scale=1.0)
+    for p, d in _iterates(problem, start):
+        lower, upper = float(p @ d) / LN2, _upper_bound(d, problem.cost) / LN2
         if upper - lower < best.upper - best.lower:
-            best = Capacity(p, lower, max(upper, lower), 1.0)
-        if upper - lower <= max(tol, 0.02 * (rival - upper)):
+            best = Capacity(p, lower, max(upper, lower), scale=1.0)
+        if upper - lower <= max(tol, _RIVAL_SHARE * (rival - upper)):
             break
     return best
 
@@ -110,27 +130,35 @@ def discrete_capacity(
     excess = check.cost_over_budget(cost, budget, len(w))
     allowed = excess <= 0 if excess.min() == 0 else np.ones(len(w), dtype=bool)
     w, excess = w[allowed][:, w[allowed].any(axis=0)], excess[allowed]
-    log_w, own = log(w), times_log(w, w).sum(axis=1)
-
-    def log_output(p: FloatArray) -> FloatArray:
-        return log_sum_exp(log_w.T + np.log(np.where(p > 0, p, np.finfo(float).tiny)))
-
-    def divergences(p: FloatArray) -> FloatArray:
-        return own - w @ log_output(p)
-
-    def curvature(p: FloatArray) -> FloatArray:
-        root = np.exp(log_w - log_output(p) / 2)
-        return root @ root.T
-
-    result = _solve(divergences, curvature, 0 * excess, tol / 10)
+    result = _solve(_Matrix(w, np.zeros(len(w))), tol / _MARGIN)
     if result.p @ excess > 0:  # the limit binds, so the best p spends the whole budget
-        free, result = result, _solve(divergences, curvature, excess, tol / 10)
-        d = divergences(result.p) / LN2  # a p that spends less is covered by a lambda >= 0
+        free, limited = result, _Matrix(w, excess)
+        result = _solve(limited, tol / _MARGIN)
+        d = limited.divergences(result.p) / LN2  # a p that spends less is covered by a lambda >= 0
         upper = max(result.upper, d[excess <= 0].max())
         result = replace(result, upper=min(upper, free.upper))
     p = np.zeros(len(allowed))
     p[allowed] = result.p
     return _checked(replace(result, p=p), tol)
+
+
+class _Matrix:
+    """A discrete channel, w[m, n] = P(output n | input m)."""
+
+    def __init__(self, w: FloatArray, cost: FloatArray) -> None:
+        self.w, self.log_w, self.cost = w, log(w), cost
+        self.output_entropies = -times_log(w, w).sum(axis=1)
+
+    def _log_output(self, p: FloatArray) -> FloatArray:
+        """An input whose p has underflowed counts as the least float, so that d stays finite."""
+        return log_sum_exp(self.log_w.T + np.log(np.where(p > 0, p, np.finfo(float).tiny)))
+
+    def divergences(self, p: FloatArray) -> FloatArray:
+        return -self.output_entropies - self.w @ self._log_output(p)
+
+    def curvature(self, p: FloatArray) -> FloatArray:
+        root = np.exp(self.log_w - self._log_output(p) / 2)
+        return root @ root.T
 
 
 def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-9) -> Capacity:
@@ -156,18 +184,20 @@ def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
         p = square.product(half.p)
         return Capacity(p, 2 * half.lower, 2 * half.upper, link.scale(p))
     energy = excess_energy(link.constellation) if link.average else np.zeros(link.size)
-    power = _best_power(link, energy, min(tol, 1e-9) / 100) if energy.any() else 0.0
-    problem = _AtPower(link, energy, power)
-    return problem.certified(problem.solve(tol / 10).p, tol / 50)
+    # The rate is flat in the scale at its peak, so the search needs more digits than the result.
+    power = _ScaleSearch(link, energy, min(tol, 1e-9) / 100).best_power() if energy.any() else 0.0
+    problem = _AtPower(link, energy, power, tol / _MARGIN)
+    return problem.certified(_solve(problem, tol / _MARGIN).p)
 
 
 class _AtPower:
     """The channel at the scale that normalises every p with p . energy = power.
 
     energy is counted from the innermost ring's. It is 0 throughout where the power is not limited.
+    Its inputs are the `allowed` points, and the bounds are to meet within tol.
     """
 
-    def __init__(self, link: Link, energy: FloatArray, power: float) -> None:
+    def __init__(self, link: Link, energy: FloatArray, power: float, tol: float) -> None:
         cost = energy - power
         one_ring = cost.min() == 0 or cost.max() == 0  # then no other has this power
         self.allowed = cost == 0 if one_ring else np.ones(link.size, dtype=bool)
@@ -178,63 +208,78 @@ class _AtPower:
             self.scale = link.scale(np.full(link.size, 1 / link.size))
         link = replace(link, constellation=Constellation(link.points[self.allowed]))
         self.quadrature = Quadrature(link)
+        self.tol, self.accuracy = tol, _FIRST_ACCURACY
 
-    def solve(self, tol: float, rival: float = 0.0, start: FloatArray | None = None) -> Capacity:
-        """Over the allowed points, and without the error of the quadrature."""
-        accuracy, finest = 1e-3, max(10 * tol, 1e-13)
+    def divergences(self, p: FloatArray) -> FloatArray:
+        """Only as exact as the gap between the bounds calls for.
 
-        def divergences(p: FloatArray) -> FloatArray:
-            """Only as exact as the distance between the bounds calls for."""
-            nonlocal accuracy
-            used = accuracy
-            d = self.quadrature.refine(p, self.scale, tolerance=used).integrals.score
+        The accuracy is the change between the quadrature's last two steps. The finer one is far
+        better than that, so even the finest accuracy may exceed tol.
+        """
+        finest = max(_MARGIN * self.tol, _ROUNDING)
+        while True:
+            used = self.accuracy
+            d = self.quadrature.refine(p, self.scale, tolerance=used).integrals.mean_score
             gap = _upper_bound(d, self.cost) - float(p @ d)
-            accuracy = min(max(gap / 100, finest), used)
-            return d if used <= max(gap, finest) else divergences(p)
+            self.accuracy = min(max(gap / 100, finest), used)  # enough for the next few steps
+            if used <= max(gap, finest):
+                return d
 
-        curvature = partial(channel_curvature, self.quadrature, self.scale)
-        start = start if self.allowed.all() else None
-        return _solve(divergences, curvature, self.cost, tol, rival, start)
+    def curvature(self, p: FloatArray) -> FloatArray:
+        return channel_curvature(self.quadrature, self.scale, p)
 
-    def certified(self, best: FloatArray, tol: float) -> Capacity:
-        """The bounds at that p, widened by the error of the quadrature."""
-        refined = self.quadrature.refine(best, self.scale, tolerance=max(tol, 1e-13))
-        d, error = refined.integrals.score / LN2, refined.score_errors / LN2
+    def certified(self, best: FloatArray) -> Capacity:
+        """The bounds at that p, each widened by the error of the quadrature, a fifth of tol."""
+        refined = self.quadrature.refine(best, self.scale, tolerance=max(self.tol / 5, _ROUNDING))
+        d, error = refined.integrals.mean_score / LN2, refined.score_errors / LN2
         p = np.zeros(len(self.allowed))
         p[self.allowed] = best
         lower, upper = float(best @ (d - error)), _upper_bound(d + error, self.cost)
         return Capacity(p, max(lower, 0.0), upper, self.scale)
 
 
-def _best_power(link: Link, energy: FloatArray, tol: float) -> float:
-    """Scan the mean energy down from the outermost ring, in steps of 0.5 dB; refine the peaks."""
-    least, top = link.energy.min(), energy.max()
-    floor = least or 1e-12 * energy[energy > 0].min()  # a point at 0 admits any scale
-    solved: dict[float, FloatArray] = {}
+class _ScaleSearch:
+    """The power, and so the scale, with the highest capacity.
 
-    def power(t: float) -> float:
-        return top if t >= 1 else floor * np.expm1(t * np.log1p(top / floor))
+    The search runs in t, from 0 at the innermost ring to 1 at the outermost, and linear in dB.
+    """
 
-    def rate(t: float, rival: float = 0.0) -> float:
-        """It starts from the p of the nearest power so far."""
-        problem = _AtPower(link, energy, power(t))
+    def __init__(self, link: Link, energy: FloatArray, tol: float) -> None:
+        self.link, self.energy, self.tol = link, energy, tol
+        # A point at 0 admits any scale, so there the range ends 120 dB below the next ring.
+        self.least = link.energy.min() or 1e-12 * energy[energy > 0].min()
+        self.span = np.log1p(energy.max() / self.least)
+        self.solved: dict[float, FloatArray] = {}
+
+    def power(self, t: float) -> float:
+        return self.energy.max() if t >= 1 else self.least * np.expm1(t * self.span)
+
+    def rate(self, t: float, rival: float = 0.0) -> float:
+        """The iteration starts from the p of the nearest power so far."""
+        problem = _AtPower(self.link, self.energy, self.power(t), self.tol)
         progress.report("trying the scale %.4g", problem.scale)
-        start = solved[min(solved, key=lambda it: abs(it - t))] if solved else None
-        found = problem.solve(tol, rival, start)
+        start = None
+        if self.solved and problem.allowed.all():
+            start = self.solved[min(self.solved, key=lambda it: abs(it - t))]
+        found = _solve(problem, self.tol, rival=rival, start=start)
         if problem.allowed.all() and found.p.all():
-            solved[t] = found.p
+            self.solved[t] = found.p
         return found.lower
 
-    guess = _AtPower(link, energy, 0.7 * energy.mean()).solve(1e-6).lower
-    grid: list[float] = []
-    rates: list[float] = []
-    for t in np.linspace(1, 0, max(int(np.log1p(top / floor) / 0.115), 8) + 1):
-        grid.insert(0, t)
-        rates.insert(0, rate(t, max([guess, *rates])))
-        shaped = 0 < t < 1 and power(t) < energy.mean()
-        if shaped and entropy(tilt(0 * energy, energy - power(t))) < max(rates):
-            break  # with less energy, even the entropy stays below the best rate
-    return power(highest_peak(rate, grid, rates, noise=tol))
+    def best_power(self) -> float:
+        """Scan down from the outermost ring, and refine the peaks."""
+        energy, rough = self.energy, 1e-6
+        typical = _AtPower(self.link, energy, _TYPICAL_POWER * energy.mean(), rough)
+        first_rival = _solve(typical, rough).lower
+        grid: list[float] = []
+        rates: list[float] = []
+        for t in np.linspace(1, 0, max(int(self.span / _SCAN_STEP), _LEAST_SCAN_STEPS) + 1):
+            grid.insert(0, t)
+            rates.insert(0, self.rate(t, max([first_rival, *rates])))
+            shaped = 0 < t < 1 and self.power(t) < energy.mean()
+            if shaped and entropy(tilt(0 * energy, energy - self.power(t))) < max(rates):
+                break  # with less energy, even the entropy stays below the best rate
+        return self.power(highest_peak(self.rate, grid, rates, noise=self.tol))
 
 
 same_as_in_package(__name__)

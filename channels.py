@@ -18,16 +18,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, blocks
-from pcs_core.constellation import Constellation, coordinates, require_constellation
+from pcs_core.constellation import Constellation, coordinates, energies, require_constellation
 from pcs_core.imdd_integral import NODES, field_integral
-from pcs_core.laws import LAWS, Gaussian, SquareLaw
-from pcs_core.link import CONSTRAINTS
+from pcs_core.noise_models import Gaussian, SquareLaw
 from pcs_core.protocols import InputDependent
+from pcs_core.scaling import CONSTRAINTS
+from pcs_core.scripts import same_as_in_package
 
-_REACH = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
+_TAIL = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,9 @@ class AWGN:
 
     def _sigma(self, dimensions: int) -> float:
         return (10 ** (-self.snr_db / 10) / dimensions) ** 0.5
+
+    def _noise_model(self, points: FloatArray) -> Gaussian:
+        return Gaussian(self._sigma(points.shape[1]))
 
     def transmit(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
         """y, shape (N, D), for one sent point and one row of standard normal noise a sample."""
@@ -89,7 +92,7 @@ class AWGN:
         """Bounds on y for each point, and the width of the density."""
         x = check.coordinates("x", x)
         sigma = self._sigma(x.shape[1])
-        return x - _REACH * sigma, x + _REACH * sigma, sigma
+        return x - _TAIL * sigma, x + _TAIL * sigma, sigma
 
 
 @dataclass(frozen=True)
@@ -121,37 +124,43 @@ class Fiber(InputDependent):
                 "be -1 and the noise must stay positive"
             )
 
-    def _law(self, points: FloatArray) -> None:
+    def _noise_model(self, points: FloatArray) -> None:
+        """There is none until `given` has settled the SNR."""
         if points.shape[1] != 2:
             raise ValueError("the fibre takes complex points, not real ones; try qam(64)")
 
-    def _powers(self, constellation: Constellation, p: Any) -> tuple[FloatArray, float, float]:
-        """|c|^2 / m_2, m_4 / m_2^2, and 1 + eta_ratio Phi."""
+    def _power_and_kurtosis(self, constellation: Constellation, p: Any) -> tuple[float, float]:
+        """m_2, and m_4 / m_2^2, which is Phi + 2."""
         require_constellation(constellation)
-        self._law(coordinates(constellation))
-        p, energy = check.distribution(p, len(constellation)), np.abs(constellation.points) ** 2
-        if p @ energy <= energy.max() / check.MAX_MAGNITUDE:
+        self._noise_model(coordinates(constellation))
+        p, energy = check.distribution(p, len(constellation)), energies(constellation)
+        m_2 = float(p @ energy)
+        if m_2 <= energy.max() / check.MAX_MAGNITUDE:
             raise ValueError("points have no power under p; use a point away from 0")
-        power = energy / (p @ energy)
-        kurtosis = float(p @ power**2)
-        return power, kurtosis, 1 - self.eta_ratio + self.eta_ratio * (kurtosis - 1)
+        return m_2, float(p @ (energy / m_2) ** 2)
+
+    def _interference(self, kurtosis: float) -> float:
+        """1 + eta_ratio Phi, as a sum of two parts that are never negative."""
+        return 1 - self.eta_ratio + self.eta_ratio * (kurtosis - 1)
 
     def given(self, constellation: Constellation, p: ArrayLike | None) -> AWGN:
         """The channel that this input meets."""
-        channel, swell = AWGN(0), self._powers(constellation, p)[2]
-        object.__setattr__(channel, "snr_db", self.snr_db - 10 / 3 * float(np.log10(swell)))
-        return channel  # its SNR may lie a little beyond the limits
+        _, kurtosis = self._power_and_kurtosis(constellation, p)
+        snr_db = self.snr_db - 10 / 3 * float(np.log10(self._interference(kurtosis)))
+        channel = AWGN(0)
+        object.__setattr__(channel, "snr_db", snr_db)  # it may lie a little beyond AWGN's limits
+        return channel
 
     def noise_gradients(
         self, constellation: Constellation, p: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Of ln sigma = ln(1 + eta_ratio Phi) / 6 + const: in p, (M,), and in c, (M, 2)."""
-        power, kurtosis, swell = self._powers(constellation, p)
-        c, m_2 = coordinates(constellation), p @ np.abs(constellation.points) ** 2
+        m_2, kurtosis = self._power_and_kurtosis(constellation, p)
+        c, power = coordinates(constellation), energies(constellation) / m_2
         dphi_dp = power**2 - 2 * kurtosis * power
         dphi_dc = 4 * (p * (power - kurtosis))[:, None] * c / m_2
-        slope = self.eta_ratio / (6 * swell)
-        return slope * dphi_dp, slope * dphi_dc
+        dlog_sigma_dphi = self.eta_ratio / (6 * self._interference(kurtosis))
+        return dlog_sigma_dphi * dphi_dp, dlog_sigma_dphi * dphi_dc
 
 
 @dataclass(frozen=True)
@@ -173,7 +182,7 @@ class IMDD:
         object.__setattr__(self, "sigma2", check.real("sigma2", self.sigma2, 0, 1e100))
         self._check_points([0.0])
 
-    def _law(self, points: FloatArray) -> SquareLaw:
+    def _noise_model(self, points: FloatArray) -> SquareLaw:
         self._check_points(points)
         return SquareLaw(self.sigma1, self.sigma2)
 
@@ -182,7 +191,7 @@ class IMDD:
         x = check.coordinates("x", x)
         if x.shape[1] != 1:
             raise ValueError("IM/DD takes real points, not complex ones; try intensity_pam(8)")
-        least = max(1e-5 * (np.abs(x).max(initial=0) + _REACH * self.sigma1) ** 2, 1e-100)
+        least = max(1e-5 * (np.abs(x).max(initial=0) + _TAIL * self.sigma1) ** 2, 1e-100)
         if self.sigma2 < least:
             raise ValueError(
                 f"sigma2 is {self.sigma2:g}, too small to resolve beside the range of the "
@@ -234,7 +243,7 @@ class IMDD:
     def output_window(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, float]:
         """Bounds on y for each point, and the width of the density's edge at y = 0."""
         x = np.abs(self._check_points(x))
-        field, thermal = _REACH * self.sigma1, _REACH * self.sigma2
+        field, thermal = _TAIL * self.sigma1, _TAIL * self.sigma2
         return np.maximum(x - field, 0) ** 2 - thermal, (x + field) ** 2 + thermal, self.sigma2
 
     def characteristic_function(self, t: ArrayLike, x: ArrayLike) -> NDArray[Any]:
@@ -253,7 +262,7 @@ class IMDD:
         lows, highs, _ = self.output_window(x)
         low, high = lows.min(), highs.max()
         step = 2 * np.pi / (high - low)
-        t = np.arange(step / 2, _REACH / self.sigma2 + step, step)
+        t = np.arange(step / 2, _TAIL / self.sigma2 + step, step)
         phi = self.characteristic_function(t, x)
         density = np.empty((len(y), len(x)))
         for rows in blocks(len(y), len(t)):
@@ -268,7 +277,4 @@ def _noise(noise: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     return z
 
 
-LAWS[AWGN] = lambda channel, points: Gaussian(channel._sigma(points.shape[1]))
-LAWS[Fiber] = Fiber._law
-LAWS[IMDD] = IMDD._law
 same_as_in_package(__name__)

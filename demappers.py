@@ -1,4 +1,4 @@
-"""Demappers: posteriors, LLRs, and a sample's score with its derivative, in the log domain.
+"""Demappers: a sample's score and its sensitivity; posteriors and LLRs; measured rates.
 
     python demappers.py --constellation 16qam --snr 10 --received 0.3+0.9j
 
@@ -14,18 +14,16 @@ if __name__ == "__main__":
 
 import cmath
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy
 from pcs_core.fast.backend import Backend
-from pcs_core.laws import LAWS, Gaussian, law_of
 from pcs_core.link import Link, make_link
 from pcs_core.measurement import (
     BEYOND_CHANCE,
@@ -36,64 +34,89 @@ from pcs_core.measurement import (
     summarize,
     warn_of_gain,
 )
-from pcs_core.protocols import Channel, Demapper
+from pcs_core.noise_models import Gaussian, noise_model, unwrapped
+from pcs_core.protocols import Channel, Demapper, InputDependent
 from pcs_core.results import Measurement
+from pcs_core.scripts import same_as_in_package
 
 
-def score(
-    link: Link, p: FloatArray, l: FloatArray, sent: IntArray, log_omega: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The scores g_n, shape (N,), and their slopes omega_n A_nm / p_m, shape (N, M).
+def sensitivity(decisions: list["Decision"], log_omega: FloatArray) -> FloatArray:
+    """omega_n A_nm / p_m, shape (N, M), where A_nm is the derivative of g_n in ln p_m + l_nm:
 
-    A score is a sum over decisions between the symbols that agree with the sent one and the
-    others. MI makes one decision, for the sent symbol alone. BMI makes one for each bit.
-    For a demapper without a prior, read 1 for p_m.
+        MI:   A_nm = [m = i_n] - Q_nm
+        BMI:  A_nm = Q_nm sum_k ( [b_mk = b_{i_n, k}] / Q_n^k - 1 )
+
+    The BMI makes one decision on each bit. The MI makes one on the symbol, where only m = i_n
+    agrees and Q_n^k = Q_{n, i_n}; so the second formula holds the first.
     """
+    total = np.zeros(decisions[0].agrees.shape)
+    for decision in decisions:
+        # The bracket is 1 / Q^k - 1, the odds against, for a symbol that agrees; and else -1.
+        log_bracket = np.where(decision.agrees, decision.log_odds[:, None], 0.0)
+        size = _exp(log_omega[:, None] + decision.log_q_over_p + log_bracket)
+        total += decision.share * np.where(decision.agrees, size, -size)
+    return total
+
+
+def score(decisions: list["Decision"]) -> FloatArray:
+    """g_n, shape (N,): ln Q_{n, i_n} for MI, and sum_k ln Q_n^k for BMI."""
+    return np.sum([decision.log_q for decision in decisions], axis=0)
+
+
+class Decision(NamedTuple):
+    """The posterior's verdict on one sent bit, or on the sent symbol, of each sample."""
+
+    agrees: BoolArray  # (N, M), whether symbol m has what was sent
+    log_q: FloatArray  # (N,), ln Q^k, the posterior of the symbols that agree
+    log_odds: FloatArray  # (N,), ln((1 - Q^k) / Q^k)
+    log_q_over_p: FloatArray  # (N, M), ln(Q_nm / p_m); without a prior, read 1 for p_m
+    share: FloatArray | float  # of each symbol in its side's sum; 1 except under max-log
+
+
+def posterior(link: Link, p: FloatArray, l: FloatArray, sent: IntArray) -> list[Decision]:
+    """Q_nm = p_m exp(l_nm) / sum_j p_j exp(l_nj), in the form of the metric's decisions."""
     if link.bits is None:
-        decisions = [sent[:, None] == np.arange(link.size)]
+        agreements = [sent[:, None] == np.arange(link.size)]
     else:
-        decisions = [bit[sent, None] == bit for bit in link.bits.T]
+        agreements = [bit[sent, None] == bit for bit in link.bits.T]
     log_prior = _log_prior(link, p)
     l = _relative(l, log_prior)
-    scores, slopes = np.zeros(len(l)), np.zeros_like(l)
-    for agrees in decisions:
-        log_q, slope = _decide(l, log_prior, agrees, sent, log_omega, max_log=link.max_log)
-        scores += log_q
-        slopes += slope
-    return scores, slopes
+    return [_decide(link, l, log_prior, agrees, sent) for agrees in agreements]
+
+
+# The helpers of those three. They keep the digits, the limits at p = 0 and the ties of max-log.
 
 
 def _decide(
-    l: FloatArray, log_prior: FloatArray, agrees: BoolArray,
-    sent: IntArray, log_omega: FloatArray, *, max_log: bool,
-) -> tuple[FloatArray, FloatArray]:  # fmt: skip
-    """ln Q = ln S / (S + O), where S and O sum p_m exp(l_m) over the agreeing and other symbols.
+    link: Link, l: FloatArray, log_prior: FloatArray, agrees: BoolArray, sent: IntArray
+) -> Decision:
+    """Q^k = S / (S + O), where S and O sum p_m exp(l_m) over the agreeing and the other symbols.
 
-    Its derivative in p_m is exp(l_m) / (S + O) times O / S for an agreeing m, and times -1 for
-    any other. No two terms cancel, and nothing is divided by p_m.
-
-    S is 0 only if the sent symbol has p = 0. Then ln Q is ln p plus a finite rest, and the rest
-    is returned; pcs_core/limits.py puts back the missing ln p.
+    With the two sums kept apart, 1 - Q^k = O / (S + O) keeps its digits where Q^k is near 1. And
+    Q_nm / p_m = exp(l_m) / (S + O) needs no division by a p_m that may be 0.
     """
     a = l + log_prior
-    same = log_mass(np.where(agrees, a, -np.inf), max_log=max_log)
-    other = log_mass(np.where(agrees, -np.inf, a), max_log=max_log)
-    total = np.logaddexp(same, other)
-    vanishes = same == -np.inf
-    same = np.where(vanishes, l[np.arange(len(l)), sent], same)
-    log_q = np.where(vanishes, same - other, -np.logaddexp(0, other - same))
+    log_s = log_mass(np.where(agrees, a, -np.inf), max_log=link.max_log)
+    log_o = log_mass(np.where(agrees, -np.inf, a), max_log=link.max_log)
+    log_total = np.logaddexp(log_s, log_o)
 
-    log_odds = np.where(agrees, (other - same)[:, None], 0.0)
-    log_slope = l + log_odds + (log_omega - total)[:, None]
-    if log_slope.max() > 700:
-        m = log_slope.max(axis=0).argmax()
-        raise ValueError(f"the gradient in p[{m}] exceeds 1e300; raise that p, or drop its point")
-    slope = np.where(agrees, 1, -1) * np.exp(log_slope)
-    if max_log:  # only each side's largest term counts, and ties share
-        leads = a == np.where(agrees, same[:, None], other[:, None])
-        ties = [(leads & side & (a > -np.inf)).sum(axis=1)[:, None] for side in (agrees, ~agrees)]
-        slope = np.where(leads, slope / np.maximum(np.where(agrees, *ties), 1), 0.0)
-    return log_q, slope
+    # S is 0 only if the sent symbol has p = 0. In the limit, S = p exp(l) of that symbol alone.
+    # Its ln p is left out here, and `pcs_ref._limits_at_zero` accounts for it.
+    vanishes = log_s == -np.inf
+    log_s = np.where(vanishes, l[np.arange(len(l)), sent], log_s)
+    log_q = np.where(vanishes, log_s - log_o, -np.logaddexp(0, log_o - log_s))
+
+    share = _max_log_shares(a, agrees, log_s, log_o) if link.max_log else 1.0
+    return Decision(agrees, log_q, log_o - log_s, l - log_total[:, None], share)
+
+
+def _max_log_shares(
+    a: FloatArray, agrees: BoolArray, log_s: FloatArray, log_o: FloatArray
+) -> FloatArray:
+    """Under max-log, only the largest term of each side counts. Terms that tie share equally."""
+    leads = a == np.where(agrees, log_s[:, None], log_o[:, None])
+    ties = [(leads & side & (a > -np.inf)).sum(axis=1)[:, None] for side in (agrees, ~agrees)]
+    return leads / np.maximum(np.where(agrees, *ties), 1)
 
 
 def _log_prior(link: Link, p: FloatArray) -> FloatArray:
@@ -103,6 +126,14 @@ def _log_prior(link: Link, p: FloatArray) -> FloatArray:
 def _relative(l: FloatArray, log_prior: FloatArray) -> FloatArray:
     """l less that of each row's likeliest symbol, so that adding ln p to it loses no digits."""
     return l - l[np.arange(len(l)), (l + log_prior).argmax(axis=1), None]
+
+
+def _exp(exponents: FloatArray) -> FloatArray:
+    """Of the parts of a gradient, (N, M). Only a p_m at or near 0 can make them overflow."""
+    if exponents.max() > np.log(1e304):
+        m = exponents.max(axis=0).argmax()
+        raise ValueError(f"the gradient in p[{m}] exceeds 1e300; raise that p, or drop its point")
+    return np.exp(exponents)
 
 
 def log_posteriors(
@@ -120,7 +151,7 @@ def log_posteriors(
 
 
 def _log_posteriors(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
-    l, log_prior = link.likelihood(y, link.scale(p) * link.points), _log_prior(link, p)
+    l, log_prior = link.log_likelihood(y, link.scale(p) * link.points), _log_prior(link, p)
     a = _relative(l, log_prior) + log_prior
     return a - log_sum_exp(a)[:, None]
 
@@ -188,10 +219,10 @@ def measured_rates(
     if not p[sent].all():
         raise ValueError(f"indices holds {sent[p[sent].argmin()]}, whose p is 0; pass the p in use")
     check.choice("fit", fit, (False, True))
-    law, some = law_of(link.channel, x), slice(None) if fit else spot_check(len(y))
+    noise, some = link.true_noise, slice(None) if fit else spot_check(len(y))
     found = None
-    if isinstance(law, Gaussian):
-        found = fit_gain(x[sent[some]], y[some], x.shape[1] * law.sigma**2)
+    if isinstance(noise, Gaussian):
+        found = fit_gain(x[sent[some]], y[some], x.shape[1] * noise.sigma**2)
     if fit and not found:
         raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
     if fit and found:
@@ -211,7 +242,7 @@ def measured_rates(
 def _refitted(link: Link, fit: Fit) -> Link:
     """On AWGN of the fitted variance. Data without noise gets the highest SNR that there is."""
     snr_db = min(-10 * float(log(np.array(fit.variance))) / np.log(10), check.MAX_SNR_DB)
-    return link.on(replace(cast(Any, link.channel), snr_db=snr_db))
+    return replace(link, channel=replace(cast(Any, link.channel), snr_db=snr_db))
 
 
 def _measure(
@@ -245,18 +276,25 @@ class GaussianDemapper:
         if self.variance is not None:
             object.__setattr__(self, "variance", check.positive("variance", self.variance))
 
-    def _law(self, points: FloatArray) -> Gaussian | None:
-        law = law_of(self.channel, points)
-        if not isinstance(law, Gaussian):
+    def _is_additive(self, points: FloatArray) -> bool:
+        """Whether the channel adds Gaussian noise of one variance, as AWGN and the fibre do."""
+        noise = noise_model(self.channel, points)
+        return isinstance(noise, Gaussian) or isinstance(self.channel, InputDependent)
+
+    def _unwrapped(self, points: FloatArray) -> Any:
+        return self.channel if self.variance is None and self._is_additive(points) else self
+
+    def _noise_model(self, points: FloatArray) -> Gaussian | None:
+        if self.variance is None or not self._is_additive(points):
             return None
-        if self.variance is None:
-            return law
-        return Gaussian((self.variance / points.shape[1]) ** 0.5, fixed=True)
+        return Gaussian((self.variance / points.shape[1]) ** 0.5)
 
     def _deviation(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         y, x = check.received_and_sent(y, x)
-        mean, variance = self.channel.moments(x)
-        if self.variance is not None:
+        if self.variance is None:
+            mean, variance = self.channel.moments(x)
+        else:
+            mean = x if self._is_additive(x) else self.channel.moments(x)[0]
             variance = np.full_like(mean, self.variance / x.shape[1])
         return y[:, None] - mean, variance
 
@@ -268,6 +306,8 @@ class GaussianDemapper:
     def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """dl/dx = mean' e / v + v' (e^2 / v - 1) / (2 v) and dl/dy = -e / v; each (N, M, D)."""
         e, v = self._deviation(y, x)
+        if self._is_additive(check.coordinates("x", x)):
+            return e / v, -e / v
         d_mean, d_variance = self.channel.moment_gradients(x)
         dl_dx = d_mean * e / v
         if self.variance is None:
@@ -293,6 +333,9 @@ class MaxLogDemapper:
     def uses_prior(self) -> bool:
         return getattr(self.model, "uses_prior", True)
 
+    def _unwrapped(self, points: FloatArray) -> Any:
+        return unwrapped(self.model, points)
+
     def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
         return self.model.log_likelihood(y, x)
 
@@ -302,6 +345,4 @@ class MaxLogDemapper:
         return self.model.log_likelihood_gradients(y, x)
 
 
-LAWS[GaussianDemapper] = GaussianDemapper._law
-LAWS[MaxLogDemapper] = lambda demapper, points: law_of(demapper.model, points)
 same_as_in_package(__name__)

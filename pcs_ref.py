@@ -7,7 +7,10 @@ the gradient addition of Aref and Chagnon (arXiv:2112.05050). Both estimate the 
 
     V = ( -sum_m p_m ln p_m + sum_n omega_n g_n ) / ln 2
 
-from the scores g_n of a batch, and differ in the weights omega_n. See docs/derivation.md.
+and differ in the weights omega_n. The score g_n of a sample is the logarithm of the posterior of
+the sent symbol (MI), or the sum of that over the sent bits (BMI). It is not the score function of
+statistics, which is a derivative. Numbers in brackets are the paper's equations; the symbols are
+those of docs/conventions.md.
 """
 
 if __name__ == "__main__":
@@ -15,92 +18,162 @@ if __name__ == "__main__":
 
     raise SystemExit(main())
 
-import os
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-__path__ = [os.path.dirname(__file__)]  # in a checkout too, channels.py is pcs_ref.channels
-
-from pcs_ref.demappers import score
-
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, IntArray, Seed, log, times_log
-from pcs_core.constellation import Constellation
+from pcs_core.cocob import Cocob
+from pcs_core.constellation import Constellation, intensity_pam, pam, psk, qam
+from pcs_core.derivatives import Derivatives, Job, score_statistics, standard_error
+from pcs_core.distributions import entropy, maxwell_boltzmann, shaped_start
 from pcs_core.fast.backend import Backend
-from pcs_core.limits import with_limits
+from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
 from pcs_core.link import Link, make_link
-from pcs_core.protocols import Channel, Demapper
-from pcs_core.results import Estimate, Learned, Optimum, Terms
-from pcs_core.sampling import METHODS, Batch, composition, composition_of, sample_count
-from pcs_core.sums import Job, Sums, score_statistics
+from pcs_core.measurement import llr_rates
+from pcs_core.protocols import Channel, Demapper, log_sigma_gradients
+from pcs_core.results import (
+    Capacity,
+    Estimate,
+    ExactRate,
+    Learned,
+    MaxwellBoltzmann,
+    Measurement,
+    Optimum,
+    Terms,
+)
+from pcs_core.sampling import (
+    METHODS,
+    Batch,
+    composition,
+    composition_of,
+    draw_batch,
+    quantize,
+    sample_count,
+    sorted_batch,
+)
+from pcs_core.scaling import peak_shares
+from pcs_core.scripts import package_path
+from pcs_core.truth.boltzmann import best_maxwell_boltzmann
+from pcs_core.truth.geometry import best_points
+from pcs_core.truth.optimization import best_distribution
+from pcs_core.truth.quadrature import exact_rate
+
+__path__ = package_path(__file__)  # makes the other three scripts parts of this one
+
+from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity
+from pcs_ref.channels import AWGN, IMDD, Fiber
+from pcs_ref.demappers import (
+    GaussianDemapper,
+    MaxLogDemapper,
+    llrs,
+    log_posteriors,
+    measured_rates,
+    posterior,
+    score,
+    sensitivity,
+)
 
 
-def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Sums:
+def _estimate(
+    link: Link, p: FloatArray, batch: Batch, backend: Backend, *, method: str, points_gradient: bool
+) -> Estimate:
+    """The value, (2) or (5), and its gradient in p, (4). All is in nats until the end."""
+    counts = composition_of(batch, link, needed=(p > 0) & (method != "aref"))  # |B_m|
+    q = counts / len(batch.indices)
+    if method == "aref":
+        log_omega = np.where(p > 0, -np.log(len(batch.indices)), -np.inf)  # omega = 1 / N
+    else:
+        log_omega = log(p) - np.log(np.maximum(counts, 1))  # omega = w_m / N = p_m / |B_m|
+    omega = np.exp(log_omega)
+    job = Job(link.given(p, q), p, counts, log_omega, points_gradient, link.input_dependent)
+    sums = backend.sums(_sums, job, batch)  # a kernel, or the function below
+
+    # The average constraint makes s = (sum p |c|^2)^(-1/2), and the fibre makes sigma depend on p.
+    log_scale_in_p = -link.energy / (2 * p @ link.energy) if link.average else np.zeros(link.size)
+    log_sigma_in_p, log_sigma_in_c = log_sigma_gradients(link.channel, link.constellation, p, q)
+
+    value = -times_log(p, p).sum() + (omega * counts) @ sums.mean_score  # (2), (5)
+    terms = Terms(
+        entropy=-log(p) - 1,  # (4), first line
+        sampling=sums.mean_score,  # (4), second line: the term that autodiff loses
+        prior=sums.d_prior,  # (4), third line: p is the demapper's prior, ...
+        normalization=sums.d_log_scale * log_scale_in_p,  # ... it sets the scale, ...
+        noise=sums.d_log_sigma * log_sigma_in_p,  # ... and on the fibre it sets the noise
+    )
+    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization + terms.noise
+    if not p.all():
+        gradient, terms = _limits_at_zero(job, gradient, terms)
+
+    in_points = _points_gradient(link, p, sums, log_sigma_in_c) / LN2 if points_gradient else None
+    return Estimate(
+        value=float(value) / LN2,
+        standard_error=standard_error(sums, omega) / LN2,
+        gradient=gradient / LN2,
+        weight_gradient=q * np.where(q > 0, gradient / LN2, 0.0),  # (3)
+        terms=Terms(**{name: term / LN2 for name, term in vars(terms).items()}),
+        points_gradient=in_points,
+    )
+
+
+def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Derivatives:
     """The sums over some samples, in plain NumPy. Every kernel gives the same, only faster."""
     link, p = job.link, job.p
     x = link.scale(p) * link.points  # normalise; (M, D)
     y = link.transmit(x[sent], noise)  # send; (N, D)
-    g, slopes = score(link, p, link.likelihood(y, x), sent, job.log_omega[sent])  # (N,), (N, M)
+    decisions = posterior(link, p, link.log_likelihood(y, x), sent)
+    g = score(decisions)  # (N,)
+    over_prior = sensitivity(decisions, job.log_omega[sent])  # omega_n A_nm / p_m; (N, M)
 
-    # Weigh. The slopes are omega_n A_nm / p_m, and A_nm is the derivative of g_n in ln p_m + l_nm.
-    prior = slopes.sum(axis=0) if link.uses_prior else np.zeros(link.size)
-    stretches, blurs, pull = np.zeros(link.size), np.zeros(link.size), np.zeros_like(x)
-    if link.average or job.points_gradient:  # x moves the demapper's model, and y with it
-        sensitivity = slopes * p if link.uses_prior else slopes
-        dl_dx, dl_dy = link.likelihood_gradients(y, x)  # each (N, M, D)
-        via_y = dl_dy @ link.transmit_jacobian(x[sent], noise)
-        pull = np.einsum("nm,nmd->md", sensitivity, dl_dx)  # G
-        np.add.at(pull, sent, np.einsum("nm,nmd->nd", sensitivity, via_y))
-        # sum_j x_j . G_j, with its two large and opposite parts joined before the sum
-        dl_dlog_s = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,nd->nm", via_y, x[sent])
-        stretches = (sensitivity * dl_dlog_s).sum(axis=0)
-        if link.needs_blur:
-            blurs = np.einsum("nm,nmd,nd->m", sensitivity, dl_dy, y - x[sent])
-    count, mean, scatter = score_statistics(g, sent, link.size)
-    return Sums(count, mean, scatter, prior, stretches, blurs, pull)
+    samples, mean_score, scatter = score_statistics(g, sent, link.size)
+    d_prior = over_prior.sum(axis=0) if link.uses_prior else np.zeros(link.size)
+    d_points, d_log_scale, d_log_sigma = np.zeros_like(x), 0.0, 0.0
+    if link.average or job.points_gradient:
+        # The points act through l_nm: x_m is the demapper's model, and y_n moves with x[sent].
+        omega_a = over_prior * p if link.uses_prior else over_prior
+        dl_dx, dl_dy = link.log_likelihood_gradients(y, x)  # each (N, M, D)
+        dl_dsent = dl_dy @ link.transmit_jacobian(x[sent], noise)
+        d_points = np.einsum("nm,nmd->md", omega_a, dl_dx)
+        np.add.at(d_points, sent, np.einsum("nm,nmd->nd", omega_a, dl_dsent))
 
-
-def _log_weights(p: FloatArray, counts: IntArray, method: str) -> FloatArray:
-    """ln omega for the samples of each symbol: 1 / N, or w_m / N = p_m / |B_m|."""
-    if method == "aref":
-        return np.where(p > 0, -np.log(counts.sum()), -np.inf)
-    return log(p) - np.log(np.maximum(counts, 1))
+        # This is sum_m x_m . G_m. Its two parts are large and opposite, so they are joined first.
+        dl_dlog_s = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,nd->nm", dl_dsent, x[sent])
+        d_log_scale = float((omega_a * dl_dlog_s).sum())
+        if link.matched:  # the scores depend on s / sigma alone
+            d_log_sigma = -d_log_scale
+        elif job.noise_term:  # sigma moves y alone, and dy / d ln sigma is the noise y - x
+            d_log_sigma = float(np.einsum("nm,nmd,nd->", omega_a, dl_dy, y - x[sent]))
+    return Derivatives(samples, mean_score, scatter, d_prior, d_points, d_log_scale, d_log_sigma)
 
 
-def _gradient(job: Job, sums: Sums) -> tuple[FloatArray, Terms]:
-    """The paper's (4) and its terms, in nats."""
-    terms = Terms(
-        entropy=-log(job.p) - 1,
-        sampling=sums.mean,  # the one that autodiff loses
-        prior=sums.prior,
-        normalization=job.link.normalization_term(job.p, sums),
-        noise=job.link.noise_term(sums),  # on the fibre; importance weights do not carry it
-    )
-    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization + terms.noise
-    return with_limits(job, gradient, terms)
+def _points_gradient(
+    link: Link, p: FloatArray, sums: Derivatives, log_sigma_in_c: FloatArray
+) -> FloatArray:
+    """For geometric shaping: a point c_m acts through x_m = s c_m, through s, and through sigma."""
+    s = link.scale(p)
+    shares = {"average": p, "peak": peak_shares(link.energy), "none": np.zeros(link.size)}
+    log_scale_in_c = -(s**2) * shares[link.channel.constraint][:, None] * link.points
+    return s * sums.d_points + sums.d_log_scale * log_scale_in_c + sums.d_log_sigma * log_sigma_in_c
 
 
-def _estimate(
-    link: Link, p: ArrayLike | None, batch: Batch, backend: Backend, *, method: str, points: bool
-) -> Estimate:
-    """V, and its gradients in p, in w = p / q and perhaps in the points, in bit."""
-    p = check.distribution(p, link.size)
-    counts = composition_of(batch, link, needed=(p > 0) & (method == "weighted"))
-    q, log_omega = counts / len(batch.indices), _log_weights(p, counts, method)
-    job = Job(link.given(p, q), p, counts, log_omega, points_gradient=points)
-    sums = backend.sums(_sums, job, batch.indices, batch.noise)
-    omega, (gradient, terms) = np.exp(log_omega), _gradient(job, sums)
-    return Estimate(
-        value=float(-times_log(p, p).sum() + (omega * counts) @ sums.mean) / LN2,
-        standard_error=sums.standard_error(omega) / LN2,
-        gradient=gradient / LN2,
-        weight_gradient=q * np.where(q > 0, gradient / LN2, 0.0),  # the paper's (3)
-        terms=Terms(*(term / LN2 for term in vars(terms).values())),
-        points_gradient=job.link.points_gradient(p, sums) / LN2 if points else None,
-    )
+def _limits_at_zero(job: Job, gradient: FloatArray, terms: Terms) -> tuple[FloatArray, Terms]:
+    """Where p_m = 0, the gradient is the limit from above.
+
+    In each decision where m alone holds its side, its score has a part ln p_m, which `posterior`
+    left out. Each such part adds ln p_m to the sampling term, and 1 to the prior term. One of them
+    cancels the entropy's -ln p_m, so the limit can be finite although two of its terms are not.
+    """
+    p = job.p
+    parts = job.link.lone_decisions(p) * (p == 0) * (job.counts > 0)
+    prior = terms.prior + parts
+    finite = -1 + terms.sampling + prior + terms.normalization + terms.noise
+    limit = times_log(parts - 1, p) + finite
+    sampling = terms.sampling + times_log(parts, p)
+    return np.where(p > 0, gradient, limit), replace(terms, sampling=sampling, prior=prior)
 
 
 def weighted_rate(
@@ -125,7 +198,8 @@ def weighted_rate(
     0.811278
     """
     link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
-    return _estimate(link, p, batch, engine, method="weighted", points=points_gradient)
+    p = check.distribution(p, link.size)
+    return _estimate(link, p, batch, engine, method="weighted", points_gradient=points_gradient)
 
 
 def aref_rate(
@@ -146,7 +220,8 @@ def aref_rate(
     Symbols may be absent from the batch. Samples of a symbol with p_m = 0 have no weight.
     """
     link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
-    return _estimate(link, p, batch, engine, method="aref", points=points_gradient)
+    p = check.distribution(p, link.size)
+    return _estimate(link, p, batch, engine, method="aref", points_gradient=points_gradient)
 
 
 def learn(
@@ -206,16 +281,20 @@ def learn(
 
 
 def _epoch(
-    link: Link, p: FloatArray, noises: Iterator[FloatArray], backend: Backend,
-    *, method: str, size: int,
-) -> FloatArray:  # fmt: skip
+    link: Link,
+    p: FloatArray,
+    noises: Iterator[FloatArray],
+    backend: Backend,
+    *,
+    method: str,
+    size: int,
+) -> FloatArray:
     """The inner loop of Algorithm 1: p = w q / sum(w q), with q fixed and w stepped by COCOB.
 
     Gradient addition has no q, and composes each batch anew. In its place stands the epoch's first
     p, but at least 1 / N, or a symbol that is never sent would take steps too small to return.
     """
     counts = composition(p, size, method)
-    indices = np.repeat(np.arange(link.size), counts)
     p = np.maximum(p, 1e-30)  # Algorithm 1 needs w > 0, also from a p0 with zeros
     q = np.maximum(p, 1 / size) if method == "aref" else counts / size
     w = p / q
@@ -225,11 +304,10 @@ def _epoch(
         p = w * q / total
         if method == "aref":
             counts = composition(p, size, method)
-            indices = np.repeat(np.arange(link.size), counts)
-        job = Job(link.given(p, counts / size), p, counts, _log_weights(p, counts, method))
-        gradient = _gradient(job, backend.sums(_sums, job, indices, noise))[0] / LN2
-        uphill = q * (gradient - p @ gradient) / total  # through the renormalisation
-        w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step may halve w, but not end it
+        batch = sorted_batch(counts, noise)
+        gradient = _estimate(link, p, batch, backend, method=method, points_gradient=False).gradient
+        uphill = q * (gradient - p @ gradient) / total  # (3), through the renormalisation
+        w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step at most halves w, so w stays > 0
     return w * q / (w @ q)
 
 
@@ -246,7 +324,7 @@ def optimize(
 ) -> Optimum:
     """The best p, points or both from exact gradients, without sampling: the ground truth for BMI.
 
-    There are local maxima, so the result is a floor on the optimum, and more starts make it safer.
+    There are local maxima, so the result is a lower bound on the optimum; more starts raise it.
     It is never worse than the given points with the given p.
 
     vary: "probabilities"; "points", with p fixed; or "both". The labels stay.
@@ -262,38 +340,54 @@ def optimize(
             'pass a channel whose constraint is "average" or "peak"'
         )
     if vary != "points":
-        best = best_distribution(link, starts, rng, link_capacity, None if p is None else given)
+        best = best_distribution(
+            link, starts, rng, link_capacity, given=None if p is None else given
+        )
         if vary == "probabilities":
             return best
         given = best.p
     return best_points(link, given, starts, rng, with_p=vary == "both")
 
 
-# What `learn` and `optimize` stand on, and the other public names.
-from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity
-from pcs_ref.channels import AWGN, IMDD, Fiber
-from pcs_ref.demappers import GaussianDemapper, MaxLogDemapper, llrs, log_posteriors, measured_rates
-
-from pcs_core.cocob import Cocob
-from pcs_core.constellation import intensity_pam, pam, psk, qam
-from pcs_core.distributions import entropy, maxwell_boltzmann, shaped_start
-from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
-from pcs_core.measurement import llr_rates
-from pcs_core.results import Capacity, ExactRate, MaxwellBoltzmann, Measurement
-from pcs_core.sampling import draw_batch, quantize
-from pcs_core.truth.boltzmann import best_maxwell_boltzmann
-from pcs_core.truth.geometry import best_points
-from pcs_core.truth.optimization import best_distribution
-from pcs_core.truth.quadrature import exact_rate
-
-__all__ = [  # noqa: RUF022 (grouped by topic)
-    "Constellation", "qam", "pam", "psk", "intensity_pam",
-    "read_constellation", "read_labels", "read_probabilities",
-    "Channel", "AWGN", "IMDD", "Fiber",
-    "Demapper", "GaussianDemapper", "MaxLogDemapper", "log_posteriors", "llrs",
-    "entropy", "maxwell_boltzmann", "quantize", "Batch", "draw_batch",
-    "weighted_rate", "aref_rate", "Estimate", "Terms", "learn", "Learned",
-    "exact_rate", "ExactRate", "capacity", "discrete_capacity", "Capacity",
-    "optimize", "Optimum", "best_maxwell_boltzmann", "MaxwellBoltzmann",
-    "measured_rates", "llr_rates", "Measurement",
-]  # fmt: skip
+__all__ = [
+    "AWGN",
+    "IMDD",
+    "Batch",
+    "Capacity",
+    "Channel",
+    "Constellation",
+    "Demapper",
+    "Estimate",
+    "ExactRate",
+    "Fiber",
+    "GaussianDemapper",
+    "Learned",
+    "MaxLogDemapper",
+    "MaxwellBoltzmann",
+    "Measurement",
+    "Optimum",
+    "Terms",
+    "aref_rate",
+    "best_maxwell_boltzmann",
+    "capacity",
+    "discrete_capacity",
+    "draw_batch",
+    "entropy",
+    "exact_rate",
+    "intensity_pam",
+    "learn",
+    "llr_rates",
+    "llrs",
+    "log_posteriors",
+    "maxwell_boltzmann",
+    "measured_rates",
+    "optimize",
+    "pam",
+    "psk",
+    "qam",
+    "quantize",
+    "read_constellation",
+    "read_labels",
+    "read_probabilities",
+    "weighted_rate",
+]

@@ -26,8 +26,9 @@ def learn_over_kernels(metric):
 
     def timed(*arguments):
         start = time.perf_counter()
-        run(*arguments)
+        results = run(*arguments)
         spent.append(time.perf_counter() - start)
+        return results
 
     pr.learn(c, channel, metric=metric, epochs=1)
     for _ in range(3):

@@ -18,9 +18,9 @@ def contenders(c, channel, p, batch, metric, grid):
         "JAX float32": peers.jax_dense(*inputs, np.float32),
         "PyTorch": peers.torch_dense(*inputs),
     } | ({"JAX, factored": peers.jax_grid(*inputs)} if grid else {})
-    right, twin = ours(), ours(backend="numpy")
+    right, plain = ours(), ours(backend="numpy")
     answers = {name: function() for name, function in autodiff.items()}
-    for name, (value, gradient) in (answers | {"twin": (twin.value, twin.gradient)}).items():
+    for name, (value, gradient) in (answers | {"NumPy": (plain.value, plain.gradient)}).items():
         tolerance = 2e-3 if "32" in name else 1e-10
         np.testing.assert_allclose(float(value), right.value, rtol=tolerance, err_msg=name)
         np.testing.assert_allclose(

@@ -111,9 +111,14 @@ def _fiber(t: Table) -> tuple[Any, str]:
 
 def draw(name: str, rows: list[Row], path: Path, quick: bool) -> None:
     drawers: dict[str, Any] = {
-        "mi": partial(_awgn, "MI"), "bmi": partial(_awgn, "BMI"), "peak": _peak, "imdd": _imdd,
-        "contour": _contour, "batch": _batch, "fiber": _fiber,
-    }  # fmt: skip
+        "mi": partial(_awgn, "MI"),
+        "bmi": partial(_awgn, "BMI"),
+        "peak": _peak,
+        "imdd": _imdd,
+        "contour": _contour,
+        "batch": _batch,
+        "fiber": _fiber,
+    }
     figure, title = drawers[name]({key: np.array([row[key] for row in rows]) for key in rows[0]})
     figure.suptitle(title + " (quick run)" * quick, fontsize=11)
     save(figure, path)

@@ -9,11 +9,14 @@ from decimal import Decimal, DecimalException
 from itertools import product
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 import pcs_ref as pr
 from pcs_cli._console import notice
+from pcs_core.constellation import coordinates, energies
+from pcs_core.protocols import memoryless
+from pcs_core.scaling import scale
+from pcs_core.validation import distribution
 
 MAX_OPERATING_POINTS = 10_000
 DEMAPPERS = {"matched": None, "max-log": pr.MaxLogDemapper, "gaussian": pr.GaussianDemapper}
@@ -33,10 +36,19 @@ class OperatingPoint:
     p: NDArray[Any] | None
 
     @property
+    def distribution(self) -> NDArray[Any]:
+        return distribution(self.p, len(self.constellation))
+
+    @property
     def memoryless(self) -> Any:
         """The channel that p meets."""
-        given = getattr(self.channel, "given", None)
-        return given(self.constellation, self.p) if given else self.channel
+        return memoryless(self.channel, self.constellation, self.distribution)
+
+    @property
+    def sent_points(self) -> NDArray[Any]:
+        """x, shape (M, D)."""
+        c = self.constellation
+        return scale(energies(c), self.channel.constraint, self.distribution) * coordinates(c)
 
     @property
     def label(self) -> str:
@@ -151,18 +163,3 @@ def _named(text: str) -> pr.Constellation | None:
     if not os.path.lexists(text):
         raise ValueError(f"{text} is no file and no known name; check the path, or pass {NAMES}")
     return None
-
-
-def coordinates(values: NDArray[Any]) -> NDArray[Any]:
-    """(N, D) real, from real or complex values."""
-    return np.column_stack([values.real, values.imag] if np.iscomplexobj(values) else [values])
-
-
-def sent_points(point: OperatingPoint) -> NDArray[Any]:
-    """The points on the scale on which the channel sends them."""
-    c, constraint = point.constellation.points, point.channel.constraint
-    energy = np.abs(c) ** 2
-    power = {"average": np.average(energy, weights=point.p), "peak": energy.max(), "none": 1}
-    if not power[constraint]:
-        raise ValueError("the points have no power to normalise; pass --constraint none")
-    return c / np.sqrt(power[constraint])

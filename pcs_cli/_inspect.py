@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 import pcs_ref as pr
 from pcs_cli._console import say, say_json, say_row
-from pcs_cli._inputs import OperatingPoint, coordinates, operating_points, sent_points
+from pcs_cli._inputs import OperatingPoint, operating_points
 from pcs_cli._progress import progress
+from pcs_core import validation as check
 
 
 def _text(value: Any) -> str:
@@ -34,7 +35,7 @@ def channel(args: Namespace) -> None:
     points = operating_points(args)
     progress.plan(len(points) * args.samples)
     for point in points:
-        x, ch = coordinates(sent_points(point)), point.memoryless
+        x, ch = point.sent_points, point.memoryless
         rng = np.random.default_rng(args.seed)
         if not 2 * len(x) <= args.samples <= 2**26:
             raise ValueError(f"--samples is {args.samples}; pass from {2 * len(x)} to 2^26")
@@ -59,10 +60,10 @@ def channel(args: Namespace) -> None:
 
 
 def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
-    x = sent_points(point)
+    x = point.sent_points
     if args.received is None:
         rng = np.random.default_rng(args.seed)
-        sent = coordinates(rng.choice(x, 6))
+        sent = rng.choice(x, 6)
         columns: Any = getattr(point.channel, "noise_columns", sent.shape[1])
         return point.memoryless.transmit(sent, rng.standard_normal((6, columns)))
     cells = args.received.replace("i", "j").replace(" ", "").split(",")
@@ -70,7 +71,7 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
         y = np.array([complex(cell) for cell in cells])
     except ValueError:
         raise ValueError(f"--received is {args.received!r}; write it as 0.3,-1+2j") from None
-    return coordinates(y if np.iscomplexobj(x) or y.imag.any() else y.real)
+    return check.coordinates("--received", y if x.shape[1] == 2 or y.imag.any() else y.real)
 
 
 def demap(args: Namespace) -> None:

@@ -16,8 +16,16 @@ from pcs_cli._saving import Keeper
 
 MOST_POINTS_FOR_OPTIMUM = 1024
 _SETTINGS = (
-    "metric", "method", "epochs", "batches", "batch_size", "starts", "backend", "workers", "average"
-)  # fmt: skip
+    "metric",
+    "method",
+    "epochs",
+    "batches",
+    "batch_size",
+    "starts",
+    "backend",
+    "workers",
+    "average",
+)
 
 
 def learn(args: Namespace) -> None:
@@ -32,9 +40,14 @@ def learn(args: Namespace) -> None:
     for point in points:
         progress.stage(f"{point.label}, epoch 1")
         result = pr.learn(
-            point.constellation, point.channel, p0=point.p, rng=args.seed, demapper=point.demapper,
-            callback=partial(_count_epoch, point), **{it: getattr(args, it) for it in _SETTINGS},
-        )  # fmt: skip
+            point.constellation,
+            point.channel,
+            p0=point.p,
+            rng=args.seed,
+            demapper=point.demapper,
+            callback=partial(_count_epoch, point),
+            **{it: getattr(args, it) for it in _SETTINGS},
+        )
         rows.append(point.place | {"seed": args.seed, metric: result.rate, "p": result.p})
         keeper.keep(rows, complete=len(rows) == len(points))
         line = f"{point.heading} {point.label}: learned {metric.upper()} {result.rate:.6f} bit"

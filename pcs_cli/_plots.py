@@ -19,9 +19,11 @@ AXES = {
 }
 BIT = "(bit/symbol)"
 _RATES = {
-    "mi": ("MI", "o-"), "bmi": ("BMI", "x--"),
-    "lower": ("capacity", "o-"), "shannon": ("Shannon limit", "k:"),
-}  # fmt: skip
+    "mi": ("MI", "o-"),
+    "bmi": ("BMI", "x--"),
+    "lower": ("capacity", "o-"),
+    "shannon": ("Shannon limit", "k:"),
+}
 
 
 def available() -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 import pcs_ref as pr
 from pcs_cli import _plots, _saving, _writing
 from pcs_cli._console import Row, notice, say, say_json, say_row
-from pcs_cli._inputs import OperatingPoint, coordinates, operating_points
+from pcs_cli._inputs import OperatingPoint, operating_points
 from pcs_cli._progress import progress
+from pcs_core.constellation import coordinates
 
 _HEADINGS = {"mi": "MI", "bmi": "BMI", "metric": "maximised"}
 
@@ -89,11 +90,13 @@ def optimize(args: Namespace) -> None:
         c: Any = best.constellation
         row = rates(replace(point, constellation=c), best.p)
         row |= {"residual": best.residual, "metric": args.metric}
-        return row | {"points": coordinates(c.points)} if moves else row
+        return row | {"points": coordinates(c)} if moves else row
 
     _tabulate(args, points, solve)
     if moves:
-        notice("This is a floor on the optimum: the best of the maxima that the starts led to.")
+        notice(
+            "This is a lower bound on the optimum: the best of the maxima that the starts led to."
+        )
 
 
 def optimum(point: OperatingPoint, args: Namespace, **options: Any) -> pr.Optimum:

@@ -15,12 +15,12 @@ import scipy
 
 import pcs_ref as pr
 from pcs_cli._console import Row, plain
-from pcs_cli._inputs import coordinates
 from pcs_cli._writing import write
+from pcs_core.constellation import coordinates
+from pcs_core.validation import MAX_FILE_BYTES
 
 FORMAT = "pcs-ref-results"
 VERSIONS = {".json": 1, ".mat": 1, ".csv": 2}
-MAX_BYTES = 64 * 2**20
 
 
 class Keeper:
@@ -56,7 +56,7 @@ def _free_name(path: Path) -> Any:
 def check_size(path: str, points: int, operating_points: int) -> None:
     """Results must stay small enough to be read again. The bytes are upper bounds."""
     each = {".json": 26, ".csv": 450, ".mat": 8}[Path(path).suffix.lower()]
-    if operating_points * (points * each + 600) + 400 * points > MAX_BYTES:
+    if operating_points * (points * each + 600) + 400 * points > MAX_FILE_BYTES:
         raise ValueError(
             f"--out {path} could exceed the limit of 64 MB; use .mat, or split the sweep"
         )
@@ -78,7 +78,7 @@ def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -
     head = {"format": FORMAT, "version": VERSIONS[suffix], "settings": settings}
     c = pr.Constellation(rows[0].get("points", c.points), c.labels)  # they may have moved
     rows = [{key: value for key, value in row.items() if key != "points"} for row in rows]
-    points, labels = coordinates(c.points), np.asarray(c.labels)
+    points, labels = coordinates(c), np.asarray(c.labels)
     if suffix == ".json":
         return (
             json.dumps(plain(head | {"points": points, "labels": labels, "results": rows})) + "\n"

@@ -10,16 +10,10 @@ from types import ModuleType
 
 
 class _Moved(ModuleType):
-    """Pickles name a function by its module. Those of version 1.0 look for these two here."""
+    """Pickles name a function by its module. Those of release fc8f2bc look for these two here."""
 
     exact_rate = property(lambda _: import_module("pcs_ref").exact_rate)
     best_maxwell_boltzmann = property(lambda _: import_module("pcs_ref").best_maxwell_boltzmann)
 
 
 sys.modules.update({it: _Moved(it) for it in ("pcs_core.quadrature", "pcs_core.optimization")})
-
-
-def same_as_in_package(script: str) -> None:
-    """Make `import channels`, in a checkout, give pcs_ref.channels and not a second copy."""
-    if "." not in script:
-        sys.modules[script] = import_module(f"pcs_ref.{script}")

@@ -82,10 +82,10 @@ def label_bits(labels: ArrayLike, size: int) -> IntArray:
         raise ValueError(f"labels of shape (M, K) must be 0 or 1; pass integers as shape ({size},)")
     check.count("the number of bits in labels", array.shape[1], 1, MAX_BITS)
     _, first, group = np.unique(array, axis=0, return_index=True, return_inverse=True)
-    twin = first[group.ravel()]
-    for m in np.flatnonzero(twin != np.arange(size))[:1]:
+    earlier = first[group.ravel()]
+    for m in np.flatnonzero(earlier != np.arange(size))[:1]:
         raise ValueError(
-            f"duplicate labels: points {twin[m]} and {m}, counted from 0, are both "
+            f"duplicate labels: points {earlier[m]} and {m}, counted from 0, are both "
             f"{''.join(map(str, array[m]))}; give each point its own"
         )
     return read_only(array)

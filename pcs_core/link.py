@@ -1,51 +1,38 @@
-"""A checked constellation, channel, demapper and metric; and the scale with its chain rule."""
+"""A constellation, a channel, a demapper and a metric that have been checked to fit together."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation, bit_classes, coordinates, require_constellation
-from pcs_core.laws import LAWS, Gaussian, Law, law_of
-from pcs_core.protocols import Channel, Demapper, InputDependent
-
-CONSTRAINTS = ("average", "peak", "none")
-
-
-class Swell(NamedTuple):
-    """How a channel's ln sigma depends on p and on the points; and whether the demapper's does."""
-
-    in_p: FloatArray
-    in_points: FloatArray
-    shared: bool
-
-
-class Slopes(Protocol):
-    """Derivatives of the scores' sum: G, in the sent points; in ln s; and in ln sigma.
-
-    The last, at a demapper that stays, is needed only where `Link.needs_blur`.
-    """
-
-    @property
-    def pull(self) -> FloatArray: ...
-    @property
-    def stretch(self) -> float: ...
-    @property
-    def blur(self) -> float: ...
+from pcs_core.constellation import (
+    Constellation,
+    bit_classes,
+    coordinates,
+    energies,
+    require_constellation,
+)
+from pcs_core.noise_models import NoiseModel, noise_model, unwrapped
+from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
+from pcs_core.scaling import CONSTRAINTS, scale
 
 
 @dataclass(frozen=True)
 class Link:
-    """Everything that defines a rate, apart from p. Build it with `make_link`."""
+    """Everything that defines a rate, apart from p. Build it with `make_link`.
+
+    mismatched: the demapper, unless its likelihood is the channel's own. So a matched one follows
+    wherever the channel is replaced, and any other stays.
+    """
 
     constellation: Constellation
     channel: Channel
-    demapper: Demapper
     metric: str
-    swell: Swell | None = None
+    mismatched: Demapper | None
+    uses_prior: bool
+    max_log_llrs: bool
 
     @property
     def size(self) -> int:
@@ -57,50 +44,64 @@ class Link:
         return coordinates(self.constellation)
 
     @property
+    def dimensions(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def energy(self) -> FloatArray:
+        return energies(self.constellation)
+
+    @property
     def bits(self) -> IntArray | None:
         """The labels for BMI, and None for MI."""
         return self.constellation.labels if self.metric == "bmi" else None
 
     @cached_property
-    def energy(self) -> FloatArray:
-        return np.abs(self.constellation.points) ** 2
+    def classes(self) -> FloatArray:
+        return bit_classes(np.asarray(self.bits))
 
     @property
     def noise_columns(self) -> int:
-        return getattr(self.channel, "noise_columns", len(self.points[0]))
-
-    @property
-    def uses_prior(self) -> bool:
-        return getattr(self.demapper, "uses_prior", True)
-
-    @property
-    def max_log(self) -> bool:
-        return self.metric == "bmi" and getattr(self.demapper, "max_log", False)
+        return getattr(self.channel, "noise_columns", self.dimensions)
 
     @property
     def average(self) -> bool:
         return self.channel.constraint == "average"
 
-    @cached_property
-    def sigmas(self) -> tuple[float, float] | None:
-        """The channel's and the demapper's, if both are Gaussian and no blur is needed."""
-        true, assumed = (law_of(model, self.points) for model in (self.channel, self.demapper))
-        if isinstance(true, Gaussian) and isinstance(assumed, Gaussian) and not self.needs_blur:
-            return true.sigma, assumed.sigma
-        return None
+    @property
+    def input_dependent(self) -> bool:
+        return isinstance(self.channel, InputDependent)
+
+    @property
+    def matched(self) -> bool:
+        return self.mismatched is None
+
+    @property
+    def demapper(self) -> Demapper:
+        return self.channel if self.mismatched is None else self.mismatched
+
+    @property
+    def max_log(self) -> bool:
+        return self.metric == "bmi" and self.max_log_llrs
 
     @cached_property
-    def law(self) -> Law:
-        """The channel's, if it has a known one and the demapper is matched to it."""
-        true, assumed = (law_of(model, self.points) for model in (self.channel, self.demapper))
-        return true if true == assumed and not self.max_log else None
+    def true_noise(self) -> NoiseModel:
+        return noise_model(self.channel, self.points)
 
     @cached_property
-    def classes(self) -> FloatArray:
-        return bit_classes(np.asarray(self.bits))
+    def assumed_noise(self) -> NoiseModel:
+        return noise_model(self.demapper, self.points)
+
+    def given(self, p: FloatArray, q: FloatArray | None = None) -> "Link":
+        """On the memoryless channel that this input meets. q is the composition of a batch."""
+        channel = memoryless(self.channel, self.constellation, p, q)
+        return self if channel is self.channel else replace(self, channel=channel)
+
+    def scale(self, p: FloatArray) -> float:
+        return scale(self.energy, self.channel.constraint, p)
 
     def lone_decisions(self, p: FloatArray) -> FloatArray:
-        """For each symbol, in how many decisions it alone holds the prior of its side."""
+        """For each symbol, in how many decisions no other symbol gives its side any prior."""
         if self.bits is None or not self.uses_prior:
             return np.full(self.size, float(self.uses_prior))
         return (self.classes @ p == 0) @ self.classes
@@ -111,74 +112,11 @@ class Link:
     def transmit_jacobian(self, x: FloatArray, noise: FloatArray) -> FloatArray:
         return _call(self.channel, "transmit_jacobian", (*x.shape, x.shape[1]), x, noise)
 
-    def likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
+    def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
         return _call(self.demapper, "log_likelihood", (len(y), len(x)), y, x)
 
-    def likelihood_gradients(self, y: FloatArray, x: FloatArray) -> FloatArray:
+    def log_likelihood_gradients(self, y: FloatArray, x: FloatArray) -> FloatArray:
         return _call(self.demapper, "log_likelihood_gradients", (2, len(y), *x.shape), y, x)
-
-    def on(self, channel: Channel) -> "Link":
-        """With another channel, also inside a demapper that is built on this one."""
-
-        def swapped(model: Any) -> Any:
-            if model is self.channel or (type(model) in LAWS and model == self.channel):
-                return channel
-            if type(model) in LAWS:
-                return replace(model, **{key: swapped(it) for key, it in vars(model).items()})
-            return model
-
-        return replace(self, channel=channel, demapper=swapped(self.demapper))
-
-    def given(self, p: FloatArray, q: FloatArray | None = None) -> "Link":
-        """On the memoryless channel that this input meets. q is the composition of a batch."""
-        if not isinstance(channel := self.channel, InputDependent):
-            return self
-        sent = q if q is not None and channel.follows == "batch" else p
-        link = self.on(channel.given(self.constellation, sent))
-        in_p, in_points = channel.noise_gradients(self.constellation, sent)
-        law = law_of(link.demapper, self.points)
-        shared = link.demapper != self.demapper and isinstance(law, Gaussian) and not law.fixed
-        return replace(link, swell=Swell(in_p if sent is p else 0 * p, in_points, shared))
-
-    @property
-    def needs_blur(self) -> bool:
-        return self.swell is not None and not self.swell.shared
-
-    def _blur(self, slopes: Slopes) -> float:
-        """If the demapper's sigma moves too, the scores depend on s / sigma alone."""
-        return slopes.blur if self.needs_blur else -slopes.stretch
-
-    def noise_term(self, slopes: Slopes) -> FloatArray:
-        return self._blur(slopes) * self.swell.in_p if self.swell else np.zeros(self.size)
-
-    def scale(self, p: FloatArray) -> float:
-        """s, which turns the points c into the sent points x = s c."""
-        if self.channel.constraint == "none":
-            return 1.0
-        peak = self.energy.max()
-        power = p @ self.energy if self.average else peak
-        if power <= peak / check.MAX_MAGNITUDE:
-            raise ValueError(
-                "points have no power under p, so they cannot be normalised; "
-                'use a point away from 0, or constraint="none"'
-            )
-        return float(power**-0.5)
-
-    def normalization_term(self, p: FloatArray, slopes: Slopes) -> FloatArray:
-        """stretch * d ln s / dp_m, where stretch = sum_j x_j . G_j is the derivative in ln s."""
-        if not self.average:
-            return np.zeros(self.size)
-        return -slopes.stretch * self.energy / (2 * (p @ self.energy))
-
-    def points_gradient(self, p: FloatArray, slopes: Slopes) -> FloatArray:
-        """s G_m + stretch * d ln s / dc_m, which tied peaks share; and the part through sigma."""
-        s = self.scale(p)
-        share = p if self.average else np.zeros(self.size)
-        if self.channel.constraint == "peak":
-            tied = self.energy >= self.energy.max() * (1 - 1e-15)  # equal but for rounding
-            share = tied / tied.sum()
-        gradient = s * slopes.pull - slopes.stretch * s**2 * share[:, None] * self.points
-        return gradient + self._blur(slopes) * self.swell.in_points if self.swell else gradient
 
 
 def make_link(
@@ -190,10 +128,20 @@ def make_link(
         raise ValueError("BMI needs labels; pass Constellation(points, labels), or metric='mi'")
     _require("channel", channel, "constraint", "transmit", "log_likelihood", "output_window")
     check.choice("channel.constraint", channel.constraint, CONSTRAINTS)
-    if demapper is not None:
-        _require("demapper", demapper, "log_likelihood")
-    law_of(channel, coordinates(constellation))  # it refuses points that the channel cannot take
-    return Link(constellation, channel, channel if demapper is None else demapper, metric)
+    demapper = channel if demapper is None else demapper
+    _require("demapper", demapper, "log_likelihood")
+    points = coordinates(constellation)
+    noise_model(channel, points)  # it refuses points that the channel cannot take
+    model = unwrapped(demapper, points)
+    comparable = isinstance(model, InputDependent) or noise_model(model, points) is not None
+    return Link(
+        constellation=constellation,
+        channel=channel,
+        metric=metric,
+        mismatched=None if model is channel or (comparable and model == channel) else model,
+        uses_prior=getattr(demapper, "uses_prior", True),
+        max_log_llrs=getattr(demapper, "max_log", False),
+    )
 
 
 def _require(name: str, model: object, *attributes: str) -> None:

@@ -1,4 +1,4 @@
-"""Rates with standard errors from measured scores or LLRs, and the fits that mend their scale."""
+"""Rates with standard errors from measured scores or LLRs, and the fits of their scale."""
 
 import warnings
 from dataclasses import replace
@@ -104,7 +104,7 @@ def _best_scale(margins: FloatArray) -> float:
 
 
 def _scaled(margins: FloatArray, scale: float) -> FloatArray:
-    """A blank LLR stays blank, and a certain one certain."""
+    """Zero and infinite LLRs are not scaled."""
     result = margins * (-1 if scale < 0 else 1)
     return np.multiply(result, abs(scale), out=result, where=np.isfinite(result) & (result != 0))
 

@@ -23,7 +23,7 @@ class Terms:
             object.__setattr__(self, "noise", np.zeros(np.shape(self.entropy)))
 
     def __setstate__(self, state: dict[str, FloatArray]) -> None:
-        vars(self).update(vars(Terms(**state)))  # a pickle of version 1.0 has no noise term
+        vars(self).update(vars(Terms(**state)))  # a pickle of release fc8f2bc has no noise term
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Capacity:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """The best p and constellation found, and their exact rate: a floor on the metric's optimum.
+    """The best p and constellation found, and their exact rate: a lower bound on the optimum.
 
     residual: max_m (gradient_m - p . gradient). It is 0 exactly where p meets the first-order
     conditions of a maximum. Where the points moved, it is the norm of the gradient in the sent

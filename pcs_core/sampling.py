@@ -34,12 +34,8 @@ class Batch:
             )
         if max(noise.max(), -noise.min()) > 1e6:
             raise ValueError("noise exceeds 1e6; pass it standard normal, as the channel scales it")
-        self._hold(indices, noise.reshape(len(indices), -1))
-
-    def _hold(self, indices: IntArray, noise: FloatArray) -> "Batch":
         object.__setattr__(self, "indices", read_only(indices))
-        object.__setattr__(self, "noise", read_only(noise))
-        return self
+        object.__setattr__(self, "noise", read_only(noise.reshape(len(indices), -1)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Batch, (self.indices, self.noise)
@@ -49,6 +45,15 @@ class Batch:
         size = int(self.indices.max()) + 1  # in blocks, as bincount copies read-only input
         parts = blocks(len(self.indices), 1)
         return sum(np.bincount(self.indices[part], minlength=size) for part in parts)  # type: ignore[return-value]
+
+
+def sorted_batch(counts: IntArray, noise: FloatArray) -> Batch:
+    """Of this composition and of noise that we drew, so that nothing is checked or copied."""
+    batch = Batch.__new__(Batch)
+    indices = np.repeat(np.arange(len(counts)), counts)
+    up_to_last = counts[: indices[-1] + 1]
+    vars(batch).update(indices=read_only(indices), noise=read_only(noise), _counts=up_to_last)
+    return batch
 
 
 def composition_of(batch: Batch, link: Link, *, needed: BoolArray) -> IntArray:
@@ -123,4 +128,4 @@ def draw_batch(
     size = sample_count("size", size, link.size)
     counts = composition(check.distribution(p, link.size), size, method)
     noise = check.generator(rng).standard_normal((size, link.noise_columns))
-    return Batch.__new__(Batch)._hold(np.repeat(np.arange(link.size), counts), noise)
+    return sorted_batch(counts, noise)

@@ -103,7 +103,7 @@ def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> Floa
     array = reals(name, p)
     if array.ndim != 1 or size not in (None, len(array)):
         raise ValueError(
-            f"{name} has shape {array.shape}; pass one probability a point, shape ({size or 'M'},)"
+            f"{name} has shape {array.shape}; pass one probability per point, ({size or 'M'},)"
         )
     if (array < 0).any():
         m = int(array.argmin())
@@ -148,10 +148,10 @@ def received_and_sent(y: Any, x: Any) -> tuple[FloatArray, FloatArray]:
 def symbol_indices(indices: Any) -> IntArray:
     """At least one sent symbol, counted from 0."""
     if (length := length_hint(indices)) > MAX_SAMPLES:
-        raise ValueError(f"indices has {length:,} entries; the limit is 2^26 a batch")
+        raise ValueError(f"indices has {length:,} entries; the limit is 2^26 per batch")
     array = integers("indices", indices)
     if array.ndim != 1 or not len(array):
-        raise ValueError(f"indices has shape {array.shape}; pass one symbol a sample, shape (N,)")
+        raise ValueError(f"indices has shape {array.shape}; pass one symbol per sample, shape (N,)")
     if array.min() < 0 or array.max() >= MAX_POINTS:
         bad = array.min() if array.min() < 0 else array.max()
         raise ValueError(f"indices holds {bad}, out of range; number the symbols from 0 to M - 1")
@@ -178,7 +178,7 @@ def transition_matrix(transition: ArrayLike) -> FloatArray:
     """Rows that are distributions, rescaled to undo the rounding of their entries."""
     w = reals("transition", transition)
     if w.ndim != 2 or not w.size:
-        raise ValueError(f"transition has shape {w.shape}; pass a matrix with one row an input")
+        raise ValueError(f"transition has shape {w.shape}; pass a matrix with one row per input")
     if w.min() < 0:
         raise ValueError(f"transition holds the negative entry {w.min():g}; pass probabilities")
     sums = w.sum(axis=1)
@@ -186,7 +186,7 @@ def transition_matrix(transition: ArrayLike) -> FloatArray:
     if abs(sums[row] - 1) > SUM_TOLERANCE:
         cure = "each row is one input's distribution, so normalise the rows"
         if np.abs(w.sum(axis=0) - 1).max() <= SUM_TOLERANCE:
-            cure = "its columns do, so it looks transposed: pass transition.T, one row an input"
+            cure = "its columns do, so it looks transposed: pass transition.T, one row per input"
         raise ValueError(f"row {row} of transition sums to {sums[row]:.8g}, not 1; {cure}")
     return w / sums[:, None]
 
@@ -199,7 +199,7 @@ def cost_over_budget(cost: ArrayLike | None, budget: float | None, size: int) ->
         return np.zeros(size)
     cost, budget = reals("cost", cost), real("budget", budget)
     if cost.shape != (size,):
-        raise ValueError(f"cost has shape {cost.shape}; pass one an input, shape ({size},)")
+        raise ValueError(f"cost has shape {cost.shape}; it needs one entry per input, ({size},)")
     if cost.min() > budget:
         raise ValueError(
             f"budget is {budget:g}, which no input meets; pass at least the least cost, "

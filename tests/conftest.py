@@ -4,6 +4,13 @@ import pytest
 from support import DATA
 
 from pcs_cli import main
+from pcs_core import fast
+
+
+@pytest.fixture(autouse=True)
+def no_kernel_fails_unseen():
+    yield
+    assert not fast.failures
 
 
 @pytest.fixture

@@ -23,6 +23,19 @@ def fine_grid_rate(points, labels, p, sigma, metric, step=0.02, max_log=False):
     return (-p @ np.log(p) + volume * (np.exp(a) * g).sum()) / np.log(2)
 
 
+def hermite_rate(points, labels, p, sigma, metric, nodes):
+    """The same by Gauss-Hermite, with so many nodes in each coordinate."""
+    x, (z, weights) = np.asarray(points) / sigma, np.polynomial.hermite_e.hermegauss(nodes)
+    picks = np.indices([nodes] * x.shape[1]).reshape(x.shape[1], -1).T
+    z, weights = z[picks], (weights / weights.sum())[picks].prod(1)
+    features, total = np.arange(len(p))[:, None] if metric == "mi" else np.asarray(labels), 0.0
+    for m in range(len(p)):
+        a = np.log(p) - ((x[m] - x + z[:, None]) ** 2).sum(2) / 2
+        g = sum(logsumexp(a[:, it == it[m]], 1) - logsumexp(a, 1) for it in features.T)
+        total += p[m] * (weights @ g - np.log(p[m]))
+    return total / np.log(2)
+
+
 def torch_imdd(y, x, sigma1, sigma2):
     """ln W(y | x), (N, M), by a plain sum over the first noise."""
     import torch

@@ -41,8 +41,10 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
         variance /= bits.shape[1] if "per bit" in traits else 1
         variance *= 10**0.15 if "1.5 dB" in traits else 1
         if case.eta_ratio is not None:
-            swell = (1 + case.eta_ratio * (p @ energy**2 / power**2 - 2)) ** (1 / 3)
-            variance = variance * (swell.detach() if "fixed noise" in traits else swell)
+            interference = (1 + case.eta_ratio * (p @ energy**2 / power**2 - 2)) ** (1 / 3)
+            variance = variance * (
+                interference.detach() if "fixed noise" in traits else interference
+            )
         y = hot @ x + variance**0.5 * z
 
         log_p = (p + 1e-9).log() if "epsilon" in traits else p.log()

@@ -41,6 +41,11 @@ def unpack(case):
     return pr.Constellation(case["points"], case["labels"]), channel, case["p"]
 
 
+def opaque(model):
+    """The same channel or demapper in a subclass, which gets no kernel and the general rule."""
+    return type("Opaque", (type(model),), {})(**vars(model))
+
+
 def scattered(rng, size, dimensions):
     return pr.Constellation(rng.standard_normal((size, dimensions)), rng.permutation(size))
 
@@ -63,7 +68,7 @@ def python(*arguments, cwd=ROOT, **environment):
     return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
 
 
-def assert_twins(method, *inputs, **options):
+def assert_backends_agree(method, *inputs, **options):
     fast, slow = (ESTIMATORS[method](*inputs, backend=b, **options) for b in ("numba", "numpy"))
     close([fast.value, fast.standard_error], [slow.value, slow.standard_error], 1e-13, 1e-11)
     close(fast.gradient, slow.gradient, 1e-12, 1e-11)

@@ -49,7 +49,8 @@ def test_moved_points_are_saved_and_read_back(suffix, run):
     close(again["bmi"], best["bmi"], 1e-14)
     assert best["bmi"] > pr.optimize(pr.pam(4), pr.AWGN(8)).rate + 1e-4
     assert (
-        "floor" in run(f"optimize --constellation a.{suffix} --snr 8 --vary points --starts 1")[1]
+        "lower bound"
+        in run(f"optimize --constellation a.{suffix} --snr 8 --vary points --starts 1")[1]
     )
 
 

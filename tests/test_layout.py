@@ -1,6 +1,7 @@
 """The promises of the layout: public names, old pickles, and imports that point down."""
 
 import ast
+import importlib
 import inspect
 import json
 import pickle
@@ -53,7 +54,7 @@ def test_imports_point_down_and_use_only_public_names(path):
         elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
             assert node.attr in pr.__all__
         elif isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[-1]:
-            of_others = ("_cache", "_getvalue", "_exit")  # Numba's and os's
+            of_others = ("_cache", "_getvalue", "_exit", "_replace")  # Numba's and Python's
             assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr
 
 
@@ -64,6 +65,14 @@ def test_released_names_keep_their_arguments():
         now = inspect.signature(getattr({"pr": pr, "pcs_oracle": pcs_oracle}[module], attribute))
         bare = [str(p.replace(annotation=p.empty)) for p in now.parameters.values()]
         assert bare[: len(released)] == released, name
+        for new in list(now.parameters.values())[len(released) :]:
+            assert new.default is not new.empty or new.kind is new.VAR_KEYWORD, (name, new)
+
+
+def test_every_public_name_is_on_record():
+    recorded = json.loads((DATA / "public-names.json").read_text())
+    names = [f"pr.{it}" for it in pr.__all__] + [f"pcs_oracle.{it}" for it in pcs_oracle.__all__]
+    assert set(names) - set(recorded) == {"pr.Channel", "pr.Demapper"}  # protocols take nothing
 
 
 @pytest.mark.parametrize("place", ["checkout", "wheel"])
@@ -104,6 +113,12 @@ def test_the_scripts_are_the_package_s_modules_and_pickle_as_in_the_wheel():
     assert b"pcs_ref.channels" in pickle.dumps(pr.AWGN(3))
 
 
+@pytest.mark.parametrize("name", ["pcs_core", "pcs_oracle", "pcs_ref", "hatch_build", "tests"])
+def test_nothing_else_of_the_checkout_imports_a_second_time(name):
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module(f"pcs_ref.{name}")
+
+
 def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     code = "import sys, pcs_ref as pr, pcs_oracle; pr.exact_rate(pr.pam(2), pr.AWGN(0))"
     loaded = set(python("-c", code + "; print(*sys.modules)").stdout.split())
@@ -111,10 +126,19 @@ def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     assert not loaded & {"numba", "scipy.optimize", "scipy.linalg", "scipy.special", "scipy.io"}
 
 
-def test_without_numba_learning_gives_the_same_numbers_and_one_notice():
+@pytest.mark.parametrize(
+    "damage",
+    [
+        "import sys; sys.modules['numba'] = None",
+        "import numba.core.caching as c; del c.CompileResultCacheImpl",
+        "import numba.core.dispatcher as d; d.Dispatcher.compile = None",
+    ],
+    ids=["absent", "on import", "on compiling"],
+)
+def test_without_a_working_numba_learning_gives_the_same_numbers_and_one_notice(damage):
     options = {"metric": "bmi", "epochs": 2, "batch_size": 9000, "rng": 1}
     code = (
-        "import sys; sys.modules['numba'] = None; import pcs_ref as pr\n"
+        f"{damage}; import pcs_ref as pr\n"
         f"for _ in 'ab': print(*pr.learn(pr.qam(4), pr.AWGN(3), **{options}).p)"
     )
     done = python("-c", code)

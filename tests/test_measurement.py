@@ -18,7 +18,7 @@ def measure(c, snr_db, size, seed=1, p=None):
 
 
 @pytest.mark.parametrize("gain", [(10 / 18) ** 0.5, np.exp(1j * np.pi / 18), 10**0.5, -2e-7j])
-def test_a_wrong_gain_or_phase_warns_and_a_fit_mends_it(gain):
+def test_a_wrong_gain_or_phase_warns_and_a_fit_finds_it(gain):
     sent, y = measure(QAM, 10, 40_000)
     with pytest.warns(UserWarning, match="fit=True"):
         assert pr.measured_rates(QAM, CHANNEL, None, sent, gain * y).bmi < 2.9

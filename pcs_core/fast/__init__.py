@@ -5,7 +5,8 @@ Without it every result is the same to rounding. Only kernels/ imports Numba, on
 
 import logging
 import zlib
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -19,16 +20,32 @@ def source_checksum() -> int:
 
 
 CHECKSUM_AT_IMPORT = source_checksum()
-_NOTICES = ["Numba cannot be imported (%s), so everything runs on NumPy, and far more slowly."]
+failures: list[Exception] = []  # of the kernels; after the first, all runs on NumPy
 
 
-@cache
-def load_kernels() -> Any:
-    """The module kernels.choice, or None without Numba."""
+@contextmanager
+def numpy_on_failure() -> Iterator[None]:
+    """Around loading a kernel, or calling one, since that compiles it.
+
+    The kernels lean on Numba's private classes, which any release of it may change.
+    """
     try:
-        import_module("numba")
-    except Exception as error:  # a broken installation raises more than ImportError
-        while _NOTICES:  # one, however many threads come at once
-            logging.getLogger("pcs_ref").warning(_NOTICES.pop(), error)
-        return None
-    return import_module("pcs_core.fast.kernels.choice")
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        failures.append(error)
+        if failures[0] is error:  # one notice, however many threads fail at once
+            cause = f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+            logging.getLogger("pcs_ref").warning(
+                "Numba cannot be used (%s), so everything runs on NumPy, and far more slowly.",
+                cause,
+            )
+
+
+def load_kernels() -> Any:
+    """The module kernels.choice, or None if the kernels cannot be used."""
+    if not failures:
+        with numpy_on_failure():
+            return import_module("pcs_core.fast.kernels.choice")
+    return None

@@ -1,20 +1,29 @@
-"""Piecewise polynomials of a real channel's log-likelihood, for the IM/DD kernel."""
+"""Piecewise polynomials of the IM/DD log-likelihood, for the kernels."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import EPS, FloatArray
-from pcs_core.fast.kernels.imdd import DEGREE
 
+DEGREE = 9
 TOLERANCE = 2e-13  # relative to max(1, |l|)
 MAX_ENTRIES = 2**22
 
 
+class LikelihoodTable(NamedTuple):
+    """The polynomials have shape (cells, DEGREE + 1, M), highest power first, each on [-1, 1]."""
+
+    sigma1: float
+    sigma2: float
+    edges: FloatArray
+    polynomials: FloatArray
+
+
 @lru_cache(maxsize=4)
-def tabulate(channel: Any, points: tuple[float, ...]) -> tuple[FloatArray, FloatArray] | None:
-    """(edges, polynomials) over the output window, or None if the table would grow too large.
+def tabulate(channel: Any, points: tuple[float, ...]) -> LikelihoodTable | None:
+    """Over the output window, or None if the table would grow too large.
 
     Each cell interpolates l at Chebyshev nodes. Its error is measured where such an error peaks,
     between the nodes and at both ends, and the cell is halved until that is within TOLERANCE
@@ -44,4 +53,9 @@ def tabulate(channel: Any, points: tuple[float, ...]) -> tuple[FloatArray, Float
         pending = pending.reshape(-1, 2)
     edges = np.concatenate(starts)
     order = np.argsort(edges)
-    return np.append(edges[order], high.max()), np.concatenate(polynomials)[order]
+    return LikelihoodTable(
+        sigma1=channel.sigma1,
+        sigma2=channel.sigma2,
+        edges=np.append(edges[order], high.max()),
+        polynomials=np.concatenate(polynomials)[order],
+    )

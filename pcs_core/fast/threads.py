@@ -2,17 +2,20 @@
 
 import math
 import os
-import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 from pcs_core import validation as check
 
-MAX_JOBS = 64
+MAX_THREADS = 64
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def worker_count(workers: int | None) -> int:
@@ -40,75 +43,55 @@ def cpu_quota(root: Path = Path("/")) -> float:
     return min(quotas)
 
 
-class Task:
-    """A call that a helper makes, or the caller if no helper has begun it by then."""
-
-    def __init__(self, function: Callable[[], Any]) -> None:
-        self.function: Callable[[], Any] | None = function
-        self.running = threading.Lock()
-        self.value: Any = None
-        self.error: BaseException | None = None
-
-    def run(self) -> None:
-        with self.running:
-            function, self.function = self.function, None
-            try:
-                self.value = function() if function else self.value
-            except BaseException as error:
-                self.error = error
-
-    def result(self) -> Any:
-        self.run()
-        if self.error:
-            raise self.error
-        return self.value
-
-
 @cache
-def _pool() -> tuple[SimpleQueue[Task], list[threading.Thread]]:
+def _pool() -> ThreadPoolExecutor:
     """Shared by all calls, since starting threads would cost a tenth of a batch."""
-    return SimpleQueue(), []
+    return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="pcs-ref")
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
-def _serve(queue: SimpleQueue[Task]) -> None:
-    while True:
-        queue.get().run()
+def ahead(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Offer a call to a helper. What is returned waits for it, or makes it if no helper has begun.
+
+    The future is our own, since a submit that fails may still have queued the call.
+    """
+    future: Future[Result] = Future()
+
+    def call() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(function())
+            except BaseException as error:
+                future.set_exception(error)
+
+    with suppress(RuntimeError):  # the main thread has ended, or no more threads can be had
+        _pool().submit(call)
+    return lambda: function() if future.cancel() else future.result()
 
 
-def start(function: Callable[[], Any], helpers: int) -> Task:
-    """Offer a call to a pool of at least so many threads."""
-    (queue, pool), task = _pool(), Task(function)
-    with suppress(RuntimeError):  # no more threads can be had
-        while len(pool) < helpers:
-            thread = threading.Thread(target=_serve, args=(queue,), name="pcs-ref", daemon=True)
-            thread.start()
-            pool.append(thread)
-    if helpers and pool:
-        queue.put(task)
-    return task
-
-
-def run(job: Callable[[int], None], count: int, workers: int) -> None:
-    """Call job(0) to job(count - 1), each once, on this thread and up to workers - 1 others."""
-    waiting = list(range(count))[::-1]
+def run(function: Callable[[Item], Result], items: Sequence[Item], workers: int) -> list[Result]:
+    """The function of each item, in their order, from this thread and up to workers - 1 others."""
+    waiting = deque(enumerate(items))
+    results: list[Any] = [None] * len(items)
 
     def work() -> None:
         try:
             while True:
                 try:
-                    index = waiting.pop()
+                    index, item = waiting.popleft()
                 except IndexError:
                     return
-                job(index)
+                results[index] = function(item)
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    helpers = min(workers, count, MAX_JOBS) - 1
-    tasks = [start(work, helpers) for _ in range(helpers)]
-    work()
-    for task in tasks:
-        task.result()
+    helpers = [ahead(work) for _ in range(min(workers, len(items), MAX_THREADS) - 1)]
+    try:
+        work()
+    finally:
+        for wait in helpers:
+            wait()
+    return results

@@ -9,9 +9,11 @@ from pcs_core.validation import MAX_POINTS
 Lines = list[tuple[int, str]]  # each with its number, from 1
 
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _TYPOGRAPHY = {
     **dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), "-"),
     **dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " "),

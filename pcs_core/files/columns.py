@@ -128,9 +128,9 @@ def as_labels(column: Column) -> tuple[IntArray, str]:
         how = f"integers from {first}"
     seen: dict[bytes, int] = {}
     for m, row in enumerate(bits):
-        if (twin := seen.setdefault(row.tobytes(), m)) != m:
+        if (earlier := seen.setdefault(row.tobytes(), m)) != m:
             raise ValueError(
-                f"duplicate labels in {column.name}: {column.where(twin)} and {column.where(m)} "
+                f"duplicate labels in {column.name}: {column.where(earlier)} and {column.where(m)} "
                 "are the same; give each point its own"
             )
     return label_bits(bits, size), f"labels from {column.name} as {how}"

@@ -2,18 +2,35 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+import scipy
 
 from pcs_core.arrays import LN2, FloatArray, softmax
 from pcs_core.link import Link
-from pcs_core.truth.lbfgs import ascent
-from pcs_core.truth.quadrature import STEPS, Quadrature, assemble
+from pcs_core.truth.quadrature import STEPS, Quadrature
+from pcs_core.truth.terms import rate_and_gradient
 
-HOPELESS = 100
 DEPTH = 120.0  # the search keeps ln p within this of its largest entry, where no rate can tell
+FLAT = 1e-11  # bit; a gradient this small is 0 but for the quadrature's rounding
+SMALL, MEDIUM = 32, 64  # numbers of points up to which a search can afford more care
 
-Landscape = Callable[[FloatArray], tuple[float, FloatArray]]  # like `evaluate`
+# `climb`
+CORRECTIONS, MAX_ITERATIONS = 30, 400  # of L-BFGS
+LEAST_UNIT = 1e-6  # bit; a rate below 1 bit is its own unit, down to this
+PACE_OVER, LOOK_AHEAD = 10, 100  # iterations: the pace of the last few is projected that far
+HOPELESS = 0.01  # bit; a climb ends if the projection stays this far below its rival
+
+# `settle`
+HISTORY = 8  # steps that Anderson's extrapolation looks back
+MOVES = (-20.0, 2.0)  # the trust region of a step in ln p: a symbol may fade fast, and grow slowly
+MAX_EXTRAPOLATION = 1.0  # in ln p
+NEGLIGIBLE = 1e-11  # a p that no longer moves the other symbols' gradients
+FASTER, SLOWER, MAX_SPEED = 1.5, 0.3, 1e9  # factors on the steps of such a symbol
+PROGRESS = 0.7  # a step makes progress if it cuts the residual to this share
+
+Objective = Callable[[FloatArray], tuple[float, FloatArray]]  # gives a value and its gradient
 
 
 def evaluate(
@@ -25,7 +42,7 @@ def evaluate(
         integrals = quadrature.refine(p, scale).integrals
     else:
         integrals = quadrature.integrals(p, scale, step)
-    rate, gradient = assemble(quadrature.link, p, integrals)
+    rate, gradient = rate_and_gradient(quadrature.link, p, integrals)
     return rate, gradient - p[p > 0] @ gradient[p > 0]
 
 
@@ -37,58 +54,76 @@ def from_roots(root: FloatArray) -> FloatArray:
     return from_logs(2 * np.log(np.abs(root) + np.exp(-DEPTH)))
 
 
-def climb(at: Landscape, p: FloatArray, gain: float, rival: float = -np.inf) -> FloatArray:
-    """L-BFGS on sqrt(p), where the entropy is evenly curved and p = 0 is no boundary.
+def ascend(
+    objective: Objective, start: FloatArray, gain: float, goal: float = -np.inf
+) -> FloatArray:
+    """L-BFGS uphill, until an iteration gains less than `gain`, relative, or `goal` is hopeless."""
+    values: list[float] = []
 
-    It ends when an iteration gains less than `gain`, relative; or when, at the pace of the last
-    ten, HOPELESS more would not reach the `rival` rate.
-    """
+    def negated(x: FloatArray) -> tuple[float, FloatArray]:
+        value, gradient = objective(x)
+        return -value, -gradient
+
+    def watch(intermediate_result: Any) -> None:  # SciPy goes by the name of this argument
+        values.append(-intermediate_result.fun)
+        if len(values) > PACE_OVER:
+            pace = (values[-1] - values[-1 - PACE_OVER]) / PACE_OVER
+            if values[-1] + LOOK_AHEAD * pace < goal:
+                raise StopIteration
+
+    options = {"maxcor": CORRECTIONS, "maxiter": MAX_ITERATIONS, "ftol": gain, "gtol": FLAT}
+    return scipy.optimize.minimize(
+        negated, start, jac=True, method="L-BFGS-B", callback=watch, options=options
+    ).x
+
+
+def climb(at: Objective, p: FloatArray, gain: float, rival: float = -np.inf) -> FloatArray:
+    """Ascend in sqrt(p), where the entropy is evenly curved and p = 0 is no boundary."""
+    unit = min(max(abs(at(p)[0]), LEAST_UNIT), 1.0)
 
     def height(root: FloatArray) -> tuple[float, FloatArray]:
         rate, gradient = at(from_roots(root))
         across = gradient - root**2 @ gradient / (root @ root)  # or rounding could lead to root = 0
         return rate / unit, 2 * root * across / (root @ root * unit)
 
-    unit, rates = min(max(abs(at(p)[0]), 1e-6), 1.0), []
-    for end in ascent(height, np.sqrt(p), gain):
-        rates.append(unit * end.value)
-        if len(rates) > 10 and rates[-1] + HOPELESS * (rates[-1] - rates[-11]) / 10 < rival - 0.01:
-            break
-    return from_roots(end.x)
+    return from_roots(ascend(height, np.sqrt(p), gain, (rival - HOPELESS) / unit))
 
 
-def settle(at: Landscape, p: FloatArray, patience: int, noise: float = 1e-13) -> FloatArray:
+def settle(at: Objective, p: FloatArray, patience: int, noise: float = 1e-13) -> FloatArray:
     """Drive the residual down, where the rate is too flat to guide the search.
 
     The map is ln p += gradient, with Anderson's extrapolation over its last steps. Negligible
     symbols move by themselves instead, faster for as long as their gradient keeps its sign.
     It ends after `patience` steps without progress, and gives up no more of the rate than `noise`.
     """
-    floor, gradient = at(p)
-    best, least, stalled = p, gradient.max(), 0
+    first_rate, gradient = at(p)
+    best, residual, stalled = p, gradient.max(), 0
     images: list[FloatArray] = []
     moves: list[FloatArray] = []
     speed = np.ones(len(p))
-    while least > 1e-11 and stalled < patience:
-        move = np.clip(LN2 * gradient, -20, 2)  # this and the two below are trust regions
+    while residual > FLAT and stalled < patience:
+        move = np.clip(LN2 * gradient, *MOVES)
         if moves:
-            speed = np.clip(speed * np.where(move * moves[-1] > 0, 1.5, 0.3), 1, 1e9)
-        images, moves = [*images[-8:], np.log(p) + move], [*moves[-8:], move]
+            speed = np.clip(speed * np.where(move * moves[-1] > 0, FASTER, SLOWER), 1, MAX_SPEED)
+        images, moves = [*images[-HISTORY:], np.log(p) + move], [*moves[-HISTORY:], move]
         weight = np.sqrt(p)
         mix = np.linalg.lstsq((np.diff(moves, axis=0) * weight).T, move * weight, rcond=1e-10)[0]
-        together = images[-1] - np.clip(mix @ np.diff(images, axis=0), -1, 1)
-        p = from_logs(np.where(p > 1e-11, together, np.log(p) + np.clip(speed * move, -20, 2)))
+        extrapolation = np.clip(
+            mix @ np.diff(images, axis=0), -MAX_EXTRAPOLATION, MAX_EXTRAPOLATION
+        )
+        alone = np.log(p) + np.clip(speed * move, *MOVES)
+        p = from_logs(np.where(p > NEGLIGIBLE, images[-1] - extrapolation, alone))
         rate, gradient = at(p)
         stalled += 1
-        if rate > floor - noise and gradient.max() < least:
-            stalled = 0 if gradient.max() < 0.7 * least else stalled
-            best, least = p, gradient.max()
+        if rate > first_rate - noise and gradient.max() < residual:
+            stalled = 0 if gradient.max() < PROGRESS * residual else stalled
+            best, residual = p, gradient.max()
     return best
 
 
 def max_log_step(link: Link) -> float:
     """Refining would never end at the kinks of max-log, so a search takes what it can afford."""
-    return 0.01 if link.points.shape[1] == 1 else STEPS[3]
+    return 0.01 if link.dimensions == 1 else STEPS[3]
 
 
 def fine_step(quadrature: Quadrature, p: FloatArray, tolerance: float = 1e-8) -> float:
@@ -98,7 +133,7 @@ def fine_step(quadrature: Quadrature, p: FloatArray, tolerance: float = 1e-8) ->
     return quadrature.refine(p, quadrature.link.scale(p), tolerance=tolerance).step
 
 
-def _corrected(coarse: Landscape, fine: Landscape, p: FloatArray) -> Landscape:
+def _corrected(coarse: Objective, fine: Objective, p: FloatArray) -> Objective:
     """The coarse one, tilted to have the fine one's gradient at p."""
     tilt = fine(p)[1] - coarse(p)[1]
 
@@ -113,14 +148,15 @@ def polish(quadrature: Quadrature, p: FloatArray, *, climbing: bool = True) -> F
     """The maximum near p, to the last digits.
 
     For many points a fine grid costs a hundred coarse ones, so there it only corrects a coarse one.
+    Each of three corrections gains some digits, and may cost as much rate as the coarse grid errs.
     """
     link, step = quadrature.link, fine_step(quadrature, p)
     fine, coarse = (partial(evaluate, quadrature, step=it) for it in (step, STEPS[1]))
-    patience = 12 if link.size > 64 or link.max_log else 60
-    if link.size <= 32 or link.points.shape[1] == 1 or link.max_log or step > STEPS[3]:
-        return settle(fine, climb(fine, p, 1e-15) if climbing else p, patience)
+    patience = 12 if link.size > MEDIUM or link.max_log else 60  # steps; fewer where they are dear
+    if link.size <= SMALL or link.dimensions == 1 or link.max_log or step > STEPS[3]:
+        return settle(fine, climb(fine, p, gain=1e-15) if climbing else p, patience)
     if climbing:
-        p = climb(_corrected(coarse, fine, p), p, 1e-11)
+        p = climb(_corrected(coarse, fine, p), p, gain=1e-11)
     for _ in range(3):
         p = settle(_corrected(coarse, fine, p), p, patience, noise=1e-6)
     return p

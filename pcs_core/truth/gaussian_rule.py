@@ -59,7 +59,7 @@ class _Patch:
 
 
 def gaussian_integrals(
-    link: Link, p: FloatArray, scale: float, step: float, *, sigma: float, pull: bool
+    link: Link, p: FloatArray, scale: float, step: float, *, sigma: float, points_gradient: bool
 ) -> Integrals:
     size, dimensions = link.points.shape
     result = Integrals.zeros(size, dimensions)
@@ -73,17 +73,17 @@ def gaussian_integrals(
                 continue
             if link.bits is None or not p[inside].any():  # each sender is alone in its class
                 g = -whole
-                result.score[senders] -= dimensions / 2
+                result.mean_score[senders] -= dimensions / 2
                 own = dimensions  # what -|u|^2 / 2 adds to the stretch
             else:
                 g, own = patch.log_mixture(inside, senders) - whole, 0
             mean, *bends = grid.volume * patch.bells.moments(g, senders, order=2)
-            result.score[senders] += mean
+            result.mean_score[senders] += mean
             if np.count_nonzero(patch.bells.near) == 1:
                 continue  # a lone point feels nothing, and rounding over sigma would not say so
-            result.stretch += float(p[senders] @ (own - sum(bends[:dimensions])))
-            if pull:
+            result.d_log_scale += float(p[senders] @ (own - sum(bends[:dimensions])))
+            if points_gradient:
                 force = grid.volume * patch.bells.moments(g, senders)[1:]
-                result.pull[senders] += (p[senders] * force[:dimensions]).T / sigma
+                result.d_points[senders] += (p[senders] * force[:dimensions]).T / sigma
         result.work += patch.work
     return result

@@ -13,7 +13,9 @@ from pcs_core.truth.integrals import Integrals
 from pcs_core.truth.nodes import Nodes
 
 
-def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], *, pull: bool) -> Integrals:
+def general_integrals(
+    link: Link, p: FloatArray, rule: Iterable[Nodes], *, points_gradient: bool
+) -> Integrals:
     result = Integrals.zeros(*link.points.shape)
     prior = p if link.uses_prior else np.ones(link.size)
     log_prior, mass = log(prior), np.zeros(link.size)
@@ -33,15 +35,15 @@ def general_integrals(link: Link, p: FloatArray, rule: Iterable[Nodes], *, pull:
             g, slope = _bitwise(link, nodes, l, log_prior, joint)
             whole_g = g
         mass[senders] += weights.sum(axis=0)
-        result.score[senders] += (weights * g).sum(axis=0)
-        result.prior += slope.sum(axis=0)
+        result.mean_score[senders] += (weights * g).sum(axis=0)
+        result.d_prior += slope.sum(axis=0)
         result.work += l.size * price
-        if pull or link.average:
-            nodes.add_slopes(result, np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
+        if points_gradient or link.average:
+            nodes.add_derivatives(result, np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
     result.lost = float(np.abs(mass - 1).max())
-    result.rounding = 8 * EPS * float(np.abs(result.pull * nodes.x).sum())
-    if not link.uses_prior or (link.demapper is link.channel and nodes.noise is None):
-        result.prior[:] = 0.0  # on an output grid, the matched term vanishes node by node
+    result.rounding = 8 * EPS * float(np.abs(result.d_points * nodes.x).sum())
+    if not link.uses_prior or (link.matched and not link.max_log and nodes.noise is None):
+        result.d_prior[:] = 0.0  # on an output grid, the matched term vanishes node by node
     return result
 
 

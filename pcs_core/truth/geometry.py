@@ -9,9 +9,9 @@ from pcs_core.arrays import LN2, FloatArray, blocks
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link
 from pcs_core.results import Optimum
-from pcs_core.truth.climbing import evaluate, fine_step, from_roots
-from pcs_core.truth.lbfgs import ascent
-from pcs_core.truth.quadrature import STEPS, Quadrature, assemble
+from pcs_core.truth.climbing import ascend, evaluate, fine_step, from_roots
+from pcs_core.truth.quadrature import STEPS, Quadrature
+from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
 JITTERS = (0.03, 0.15, 0.3, 0.5)  # of the starts in turn, in distances between neighbours
 
@@ -53,20 +53,19 @@ def _climb(link: Link, start: _Shape, step: float, gain: float, *, with_p: bool)
 
     def height(v: FloatArray) -> tuple[float, FloatArray]:
         (shape, jacobian), roots = unpack(v), v[u.size :]
-        moved, p = shape.on(link).given(shape.p), shape.p
+        moved, p = shape.on(link), shape.p
         scale = moved.scale(p) if link.average else 1.0
-        integrals = Quadrature(moved, keep=False).integrals(p, scale, step, pull=True)
-        rate, in_p = assemble(moved, p, integrals)
+        integrals = Quadrature(moved, keep=False).integrals(p, scale, step, points_gradient=True)
+        rate, in_p = rate_and_gradient(moved, p, integrals)
         if jacobian is None:
-            in_points = moved.points_gradient(p, integrals)
+            in_points = gradient_in_points(moved, p, integrals)
         else:
-            in_points = np.einsum("md,mde->me", integrals.pull, jacobian)
+            in_points = np.einsum("md,mde->me", integrals.d_points, jacobian) / LN2
         in_roots = 2 * roots * (in_p - p @ in_p) / (roots @ roots) if with_p else roots
-        return rate, np.append(in_points * unit / LN2, in_roots)
+        return rate, np.append(in_points * unit, in_roots)
 
     first = np.append(u / unit, np.sqrt(size * start.p) if with_p else [])
-    *_, end = ascent(height, first, gain)
-    shape = unpack(end.x)[0]
+    shape = unpack(ascend(height, first, gain))[0]
     return replace(shape, points=shape.points * shape.on(link).scale(shape.p))
 
 
@@ -80,14 +79,14 @@ def _spacing(shape: _Shape) -> float:
 
 
 def _optimum(link: Link, p: FloatArray, *, with_p: bool) -> Optimum:
-    settled, scale = link.given(p), link.scale(p)
-    integrals = Quadrature(settled, keep=False).refine(p, scale, pull=True).integrals
-    rate, in_p = assemble(settled, p, integrals)
-    in_points = settled.points_gradient(p, integrals) / LN2 / scale
-    if not link.average:  # a point at the peak may well be pulled outwards
-        x, outwards = scale * link.points, (integrals.pull * scale * link.points).sum(axis=1)
+    scale = link.scale(p)
+    integrals = Quadrature(link, keep=False).refine(p, scale, points_gradient=True).integrals
+    rate, in_p = rate_and_gradient(link, p, integrals)
+    in_points = gradient_in_points(link, p, integrals) / scale
+    if not link.average:  # a point at the peak may well have a gradient that points outwards
+        x, outwards = scale * link.points, (integrals.d_points * scale * link.points).sum(axis=1)
         held = np.where((scale**2 * link.energy > 1 - 1e-6) & (outwards > 0), outwards, 0.0)
-        in_points = (integrals.pull - held[:, None] * x) / LN2
+        in_points = (integrals.d_points - held[:, None] * x) / LN2
     residual = float(np.linalg.norm(in_points))
     if with_p:
         residual = max(residual, in_p.max() - p[p > 0] @ in_p[p > 0])

@@ -12,20 +12,21 @@ from pcs_core.arrays import FloatArray, IntArray
 class Integrals:
     """The expectations behind an exact rate and its gradients, in nats, from one set of nodes.
 
-    score: (M,), E[g | m sent], less each ln p_m that stands alone in it: the one of MI, and one
-        for each bit class of m that has no probability.
-    prior: (M,), the prior term. It is 0 for a matched demapper.
-    pull: (M, D), G. stretch: sum_j x_j . G_j. blur: see `Slopes`.
+    mean_score: (M,), E[g | m sent], less each ln p_m that stands alone in it: the one of MI, and
+        one for each bit class of m that has no probability.
+    d_prior, d_points: (M,) and (M, D), the derivatives of E[g] in the demapper's prior and in the
+        sent points. The first is 0 for a matched demapper.
+    d_log_scale, d_log_sigma: those in ln s, and in ln sigma of the channel alone.
     rounding: how far the rounding of the sent points can move the rate.
     lost: the largest share of a density that the nodes miss.
     work: the size of the calculation, in entries of NumPy arrays.
     """
 
-    score: FloatArray
-    prior: FloatArray
-    pull: FloatArray
-    stretch: float = 0.0
-    blur: float = 0.0
+    mean_score: FloatArray
+    d_prior: FloatArray
+    d_points: FloatArray
+    d_log_scale: float = 0.0
+    d_log_sigma: float = 0.0
     rounding: float = 0.0
     lost: float = 0.0
     work: int = 0

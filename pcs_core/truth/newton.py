@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_core.arrays import FloatArray, blocks, log, log_sum_exp
 from pcs_core.distributions import tilt
-from pcs_core.laws import Gaussian
+from pcs_core.noise_models import Gaussian
 from pcs_core.truth.bells import WINDOW, Bells, trapezoid_grids
 from pcs_core.truth.quadrature import STEPS, Quadrature
 
@@ -59,8 +59,8 @@ def newton_steps(
 
 def channel_curvature(quadrature: Quadrature, scale: float, p: FloatArray) -> FloatArray:
     """H_mj = E[W(y | x_j) / q(y) | m], on a coarse grid: it only steers the steps."""
-    if isinstance(law := quadrature.link.law, Gaussian):
-        return _gaussian_curvature(quadrature.link.points, scale / law.sigma, p)
+    if isinstance(noise := quadrature.link.true_noise, Gaussian):
+        return _gaussian_curvature(quadrature.link.points, scale / noise.sigma, p)
     matrix, log_p = np.zeros((len(p), len(p))), log(p)
     for nodes in quadrature.nodes(scale, 0.49):
         exponent = nodes.l - log_sum_exp(nodes.l + log_p)[:, None]

@@ -33,41 +33,42 @@ class Nodes:
 
     @property
     def truth(self) -> Link:
-        return replace(self.link, demapper=self.link.channel)
+        return replace(self.link, mismatched=None)
 
     @cached_property
     def l(self) -> FloatArray:
         """The demapper's log-likelihood of all points, (n, M)."""
-        return self.link.likelihood(self.y, self.x)
+        return self.link.log_likelihood(self.y, self.x)
 
     @cached_property
     def weights(self) -> FloatArray:
         if self.noise is not None:
             return np.reshape(self.volume, (-1, 1))
-        if self.link.demapper is self.link.channel:
+        if self.link.matched:
             return self.volume * np.exp(self.l[:, self.senders])
-        return self.volume * np.exp(self.truth.likelihood(self.y, self.x[self.senders]))
+        return self.volume * np.exp(self.truth.log_likelihood(self.y, self.x[self.senders]))
 
-    def add_slopes(self, to: Integrals, sensitivity: FloatArray, scores: FloatArray) -> None:
-        """These nodes' part of the `Slopes`, from omega A (n, M) and omega g (n, S)."""
+    def add_derivatives(self, to: Integrals, sensitivity: FloatArray, scores: FloatArray) -> None:
+        """Those in the points, the scale and sigma, from omega A (n, M) and omega g (n, S).
+
+        The one in sigma holds for Gaussian noise, and is used on the fibre alone.
+        """
         x, sent = self.x, self.x[self.senders]
-        dl_dx, dl_dy = self.link.likelihood_gradients(self.y, x)
-        pull = np.einsum("nm,nmd->md", sensitivity, dl_dx)
+        dl_dx, dl_dy = self.link.log_likelihood_gradients(self.y, x)
+        d_points = np.einsum("nm,nmd->md", sensitivity, dl_dx)
         if self.noise is None:
-            dw_dx = self.truth.likelihood_gradients(self.y, sent)[0]
-            pull[self.senders] += np.einsum("ns,nsd->sd", scores, dw_dx)
-            to.stretch += float((pull * x).sum())
-            if self.link.needs_blur:
-                squares = np.einsum("nsd,nsd->ns", dw_dx, self.y[:, None] - sent)
-                to.blur += float((scores * (squares - x.shape[1])).sum())
+            dw_dx = self.truth.log_likelihood_gradients(self.y, sent)[0]
+            d_points[self.senders] += np.einsum("ns,nsd->sd", scores, dw_dx)
+            to.d_log_scale += float((d_points * x).sum())
+            squares = np.einsum("nsd,nsd->ns", dw_dx, self.y[:, None] - sent)
+            to.d_log_sigma += float((scores * (squares - x.shape[1])).sum())
         else:
             via_y = dl_dy @ self.link.transmit_jacobian(sent.repeat(len(self.y), 0), self.noise)
-            pull[self.senders] += np.einsum("nm,nmd->d", sensitivity, via_y)
+            d_points[self.senders] += np.einsum("nm,nmd->d", sensitivity, via_y)
             radial = np.einsum("nmd,md->nm", dl_dx, x) + np.einsum("nmd,d->nm", via_y, sent[0])
-            to.stretch += float((sensitivity * radial).sum())
-            if self.link.needs_blur:
-                to.blur += float(np.einsum("nm,nmd,nd->", sensitivity, dl_dy, self.y - sent))
-        to.pull += pull
+            to.d_log_scale += float((sensitivity * radial).sum())
+            to.d_log_sigma += float(np.einsum("nm,nmd,nd->", sensitivity, dl_dy, self.y - sent))
+        to.d_points += d_points
 
 
 def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:

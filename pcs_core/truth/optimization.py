@@ -10,7 +10,6 @@ import numpy as np
 from pcs_core import progress
 from pcs_core.arrays import FloatArray, log, softmax
 from pcs_core.link import Link
-from pcs_core.protocols import InputDependent
 from pcs_core.results import Capacity, Optimum
 from pcs_core.truth.boltzmann import scan_nu
 from pcs_core.truth.climbing import climb, evaluate, from_logs, polish
@@ -69,23 +68,27 @@ def _challenge(
 
 
 def best_distribution(
-    link: Link, count: int, rng: np.random.Generator,
-    capacity: Callable[[Link], Capacity], given: FloatArray | None = None,
-) -> Optimum:  # fmt: skip
+    link: Link,
+    count: int,
+    rng: np.random.Generator,
+    capacity: Callable[[Link], Capacity],
+    *,
+    given: FloatArray | None = None,
+) -> Optimum:
     """The best of the local maxima that `count` starts and the given one lead to.
 
     For matched MI, which can be too flat to climb, the capacity's p competes as well.
     """
     quadrature, best = Quadrature(link), None
     starts: Iterable[FloatArray] = _starts(link, count, rng)
-    concave = link.metric == "mi" and not isinstance(link.channel, InputDependent)
+    concave = link.metric == "mi" and not link.input_dependent
     if square := split_square(link):
         half = best_distribution(square.axis, count, rng, capacity)
         best = replace(half, p=square.product(half.p), constellation=link.constellation)
         best = replace(best, rate=2 * half.rate, residual=2 * half.residual)
         # A product is best for MI; for BMI the random starts try the rest.
         starts = () if concave else _starts(link, count, rng, first=2)
-    elif concave and link.demapper is link.channel:
+    elif concave and link.matched:
         p = from_logs(log(capacity(link).p))
         best = optimum_at(quadrature, polish(quadrature, p, climbing=False))
     elif count > 1:

@@ -12,11 +12,13 @@ largest p_m V_m of a class counts.
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log
 from pcs_core.link import Link
+from pcs_core.noise_models import Gaussian
 from pcs_core.truth.bells import Bells, Grid
 from pcs_core.truth.integrals import Integrals
 
@@ -94,28 +96,31 @@ def product_integrals(
     link: Link, p: FloatArray, scale: float, grids: Callable[[FloatArray, float], Iterator[Grid]]
 ) -> Integrals | None:
     """None where it takes the general rule, as where repeated points would share max-log's lead."""
-    if not link.sigmas or (link.max_log and len(np.unique(link.points, axis=0)) < link.size):
+    noises: Any = link.true_noise, link.assumed_noise
+    if not all(isinstance(it, Gaussian) for it in noises) or (
+        link.max_log and len(np.unique(link.points, axis=0)) < link.size
+    ):
         return None
-    (size, dimensions), (sigma, assumed) = link.points.shape, link.sigmas
+    (size, dimensions), (sigma, assumed) = link.points.shape, (it.sigma for it in noises)
     result, width = Integrals.zeros(size, dimensions), assumed / sigma
     decisions = np.ones((1, 1, size)) if link.bits is None else link.classes.reshape(-1, 2, size)
     for grid in grids(link.points, scale / sigma):
         sums, x, senders = _Sums(grid, p, width), grid.x, grid.senders
         if not all(sums.add(classes, max_log=link.max_log) for classes in decisions > 0):
             return None
-        result.score += sums.scores[0]
-        result.prior += sums.slopes[0]
+        result.mean_score += sums.scores[0]
+        result.d_prior += sums.slopes[0]
         if link.bits is None:
-            result.score[senders] -= dimensions * grid.variance / (2 * width**2)
-            result.prior[senders] += 1
+            result.mean_score[senders] -= dimensions * grid.variance / (2 * width**2)
+            result.d_prior[senders] += 1
 
         pull = p * sums.slopes[1:] / width  # a point moves its V
         if len(senders) > 1:  # and its weights
             pull += p * sums.scores[1:]
         else:  # or else the whole grid, and nothing changes if all points move with that
             pull[:, senders] -= pull.sum(axis=1, keepdims=True)
-        result.pull += pull[:dimensions].T / sigma
-        result.stretch += float((pull * (x - x[:, senders].mean(axis=1, keepdims=True))).sum())
+        result.d_points += pull[:dimensions].T / sigma
+        result.d_log_scale += float((pull * (x - x[:, senders].mean(axis=1, keepdims=True))).sum())
         result.work += (
             len(grid.axes[0]) * len(grid.axes[1]) * size if link.max_log else sums.true.work
         )

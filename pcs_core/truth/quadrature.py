@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import EPS, LN2, FloatArray, times_log
+from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
-from pcs_core.laws import Gaussian
 from pcs_core.link import Link, make_link
+from pcs_core.noise_models import Gaussian
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
 from pcs_core.truth.bells import hermite_grids, trapezoid_grids
@@ -20,6 +20,7 @@ from pcs_core.truth.general_rule import general_integrals
 from pcs_core.truth.integrals import Integrals
 from pcs_core.truth.nodes import Nodes, hermite_nodes, trapezoid_nodes
 from pcs_core.truth.product_rule import product_integrals
+from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
 STEPS = [0.7**k for k in range(1, 27)]  # in widths of the density
 TOLERANCE = 2e-10  # nats, on the change between two steps; the finer one is far better than that
@@ -62,18 +63,30 @@ class Quadrature:
             self._kept[step] = kept
 
     def integrals(
-        self, p: FloatArray, scale: float, step: float, *, pull: bool = False
+        self, p: FloatArray, scale: float, step: float, *, points_gradient: bool = False
     ) -> Integrals:
         link = self.link.given(p)
-        if isinstance(link.law, Gaussian):
-            return gaussian_integrals(link, p, scale, step, sigma=link.law.sigma, pull=pull)
-        if found := product_integrals(link, p, scale, partial(trapezoid_grids, step)):
+        if isinstance(link.true_noise, Gaussian) and link.matched and not link.max_log:
+            return gaussian_integrals(
+                link, p, scale, step, sigma=link.true_noise.sigma, points_gradient=points_gradient
+            )
+        grids = partial(trapezoid_grids, step)
+        if (link is self.link or link.matched) and (
+            found := product_integrals(link, p, scale, grids)
+        ):
             return found
         holder = self if link is self.link else Quadrature(link, keep=False)
-        return general_integrals(link, p, holder.nodes(scale, step), pull=pull)
+        return general_integrals(
+            link, p, holder.nodes(scale, step), points_gradient=points_gradient
+        )
 
     def refine(
-        self, p: FloatArray, scale: float, *, pull: bool = False, tolerance: float = TOLERANCE
+        self,
+        p: FloatArray,
+        scale: float,
+        *,
+        points_gradient: bool = False,
+        tolerance: float = TOLERANCE,
     ) -> Refined:
         """Shrink the step until the rate and the gradient settle, or the work runs out.
 
@@ -81,13 +94,15 @@ class Quadrature:
         steps cannot well agree by accident. Without geometric convergence, as at the kinks of
         max-log, the error is twice the largest of the last three changes.
         """
-        last, changes = self.integrals(p, scale, STEPS[0], pull=pull), []
+        last, changes = self.integrals(p, scale, STEPS[0], points_gradient=points_gradient), []
         for step in STEPS[1:]:
-            now = self.integrals(p, scale, step, pull=pull)
-            moved = np.abs(now.score - last.score)
-            second_look = 0.0 if self.link.max_log else abs(now.stretch - last.stretch) / 10
+            now = self.integrals(p, scale, step, points_gradient=points_gradient)
+            moved = np.abs(now.mean_score - last.mean_score)
+            second_look = 0.0 if self.link.max_log else abs(now.d_log_scale - last.d_log_scale) / 10
             changes.append(p @ moved + second_look)
-            drift = (moved + np.abs(now.prior - last.prior)) / (1 + np.abs(now.score + now.prior))
+            drift = (moved + np.abs(now.d_prior - last.d_prior)) / (
+                1 + np.abs(now.mean_score + now.d_prior)
+            )
             recent = changes[-3:] if self.link.max_log else changes[-1:]
             settled = max(recent) <= tolerance + now.rounding
             if settled and drift.max() <= 5 * tolerance + now.rounding:
@@ -101,25 +116,21 @@ class Quadrature:
                 "normalise log_likelihood, or give output_window wider bounds and a smaller width"
             )
         change = changes[-1] if settled and not self.link.max_log else 2 * max(changes[-3:])
-        size = 4 + np.abs(now.score)
+        size = 4 + np.abs(now.mean_score)
         noise = (64 * EPS + now.lost) * size + now.rounding
         return Refined(now, step, float(change + p @ noise), moved + noise)
 
 
-def _hermite_integrals(link: Link, p: FloatArray, count: int, *, pull: bool) -> Integrals:
-    if found := product_integrals(link, p, link.scale(p), partial(hermite_grids, count)):
+def _hermite_integrals(
+    link: Link, p: FloatArray, count: int, *, points_gradient: bool
+) -> Integrals:
+    plain, link = link.matched or not link.input_dependent, link.given(p)
+    if plain and (
+        found := product_integrals(link, p, link.scale(p), partial(hermite_grids, count))
+    ):
         return found
     nodes = hermite_nodes(link, link.scale(p) * link.points, count)
-    return general_integrals(link, p, nodes, pull=pull)
-
-
-def assemble(link: Link, p: FloatArray, integrals: Integrals) -> tuple[float, FloatArray]:
-    """The rate and its gradient in p, in bit. The ln p of entropy and score are joined first."""
-    link, alone = link.given(p), link.lone_decisions(p)
-    value = times_log((alone - 1) * p, p).sum() + p @ integrals.score
-    gradient = times_log(alone - 1, p) - 1 + integrals.score + integrals.prior
-    gradient = gradient + link.normalization_term(p, integrals) + link.noise_term(integrals)
-    return float(value) / LN2, gradient / LN2
+    return general_integrals(link, p, nodes, points_gradient=points_gradient)
 
 
 def exact_rate(
@@ -144,13 +155,16 @@ def exact_rate(
     if rule == "trapezoid" and nodes is not None:
         raise ValueError('nodes is for rule="gauss-hermite"; the trapezoid rule chooses its own')
     nodes = check.count("nodes", 40 if nodes is None else nodes, 1, 1000)
-    link, scale = link.given(p), link.scale(p)
-    refined = Quadrature(link, keep=False).refine(p, scale, pull=points_gradient)
+    scale = link.scale(p)
+    refined = Quadrature(link, keep=False).refine(p, scale, points_gradient=points_gradient)
     integrals, error = refined.integrals, refined.error / LN2
-    value, gradient = assemble(link, p, integrals)
+    value, gradient = rate_and_gradient(link, p, integrals)
     if rule == "gauss-hermite":
-        truth, integrals = value, _hermite_integrals(link, p, nodes, pull=points_gradient)
-        value, gradient = assemble(link, p, integrals)
+        truth, integrals = (
+            value,
+            _hermite_integrals(link, p, nodes, points_gradient=points_gradient),
+        )
+        value, gradient = rate_and_gradient(link, p, integrals)
         error += abs(value - truth)
-    by_points = link.points_gradient(p, integrals) / LN2
+    by_points = gradient_in_points(link, p, integrals)
     return ExactRate(value, gradient, error, by_points if points_gradient else None)

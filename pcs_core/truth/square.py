@@ -7,8 +7,8 @@ import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation
-from pcs_core.laws import Gaussian
 from pcs_core.link import Link
+from pcs_core.noise_models import Gaussian
 
 
 class Square(NamedTuple):
@@ -22,7 +22,8 @@ class Square(NamedTuple):
 
 
 def split_square(link: Link) -> Square | None:
-    if not isinstance(link.law, Gaussian) or link.points.shape[1] == 1:
+    gaussian = isinstance(link.true_noise, Gaussian) and link.true_noise == link.assumed_noise
+    if not gaussian or link.max_log or link.dimensions != 2:
         return None
     (i, rows), (q, columns) = (np.unique(axis, return_inverse=True) for axis in link.points.T)
     cells = rows * len(i) + columns

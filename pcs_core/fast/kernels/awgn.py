@@ -2,23 +2,31 @@
 
 Their unit of length makes W ~ 2^(-|y - x|^2). With the noise z and d = x_m - x_i,
 
-    r_nm = 2^(along + z . d)   and   d ln r_nm / d ln s = along / SPREAD^2,   along = (z - d) . d.
+    r_nm = 2^(along + z . d)   and   d ln r_nm / d ln s = along / SIGMA^2,   along = (z - d) . d.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray
+from pcs_core.derivatives import Derivatives
 from pcs_core.fast.kernels.elementary import exp2
 from pcs_core.fast.kernels.jit import allocator, helper, kernel
-from pcs_core.fast.kernels.lanes import WIDTH, Rows, add_to, floats, new_rows, new_sums, where
+from pcs_core.fast.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    add_to,
+    floats,
+    new_rows,
+    new_sums,
+    where,
+)
 from pcs_core.fast.kernels.samples import (
-    OWN,
-    SYMBOL,
-    P,
     Samples,
-    Z,
+    Symbols,
     below,
     extent,
     load,
@@ -28,121 +36,141 @@ from pcs_core.fast.kernels.samples import (
 )
 from pcs_core.fast.kernels.tile import Tile, add_prior, finish, new_tile, score
 from pcs_core.fast.layouts import Layout
-from pcs_core.fast.table import PULL, STRETCH
 
-SPREAD = math.sqrt(0.5 / LN2)  # sigma in that unit
+SIGMA = math.sqrt(0.5 / LN2)  # the demapper's, in that unit
+
+
+@helper
+def log_ratio(samples: Samples, symbols: Symbols, m: int | np.uint64) -> tuple[Lanes, Lanes]:
+    """log2 r_nm, and `along`."""
+    d = symbols.x[0, m] - samples.x[0]
+    along, z_d = (samples.z[0] - d) * d, samples.z[0] * d
+    for axis in range(1, len(symbols.axes)):
+        d = symbols.x[axis, m] - samples.x[axis]
+        along += (samples.z[axis] - d) * d
+        z_d += samples.z[axis] * d
+    return along + z_d, along
 
 
 @helper
 def _point_masses(
-    samples: Samples, cells: IntArray, near: IntArray, tile: Tile, ratio: Rows
+    samples: Samples, symbols: Symbols, layout: Layout, near: IntArray, tile: Tile
 ) -> None:
-    """Find each near point's r, and from them each line's mass and growth."""
-    x, p, fields = samples.symbols[OWN:], samples.symbols[P], samples.fields
-    z0, z1, mass, growth = fields[Z], fields[Z + 1], tile.mass, tile.growth
-    for line in range(len(mass)):
-        mass[line] = growth[line] = 0.0
+    """Find each near point's r, and from them each line's mass and d_mass."""
+    for line in range(len(tile.mass)):
+        tile.mass[line] = tile.d_mass[line] = 0.0
     for k in range(len(near)):
         m = np.uint64(near[k])
-        d0, d1 = x[0, m] - fields[OWN], x[1, m] - fields[OWN + 1]
-        along = (z0 - d0) * d0 + (z1 - d1) * d1
-        ratio[k] = r = exp2(along + z0 * d0 + z1 * d1)
+        exponent, along = log_ratio(samples, symbols, m)
+        tile.ratio[k] = r = exp2(exponent)
+        mass = symbols.p[m] * r
         for side in range(2 if len(tile.classes) else 1):
-            line = cells[side, m]
-            mass[line] += p[m] * r
-            growth[line] += p[m] * r * along
+            line = layout.cells[side, m]
+            tile.mass[line] += mass
+            tile.d_mass[line] += mass * along
 
 
 @helper
-def _add_pull(
-    samples: Samples, cells: IntArray, near: IntArray, tile: Tile, ratio: Rows,
-    added: FloatArray, pull: FloatArray,
-) -> None:  # fmt: skip
-    """G: since dl/dy = -dl/dx, what a sample adds to a point it takes from the sent one."""
-    x, p, fields = samples.symbols[OWN:], samples.symbols[P], samples.fields
+def _add_d_points(
+    samples: Samples, symbols: Symbols, layout: Layout, near: IntArray, tile: Tile, sums: FloatArray
+) -> None:
+    """G. Since dl/dy = -dl/dx, what a sample adds to a point it takes from the sent one.
+
+    What is added goes to running sums, one for each axis and point.
+    """
+    x, p, cells, spare = symbols.x, symbols.p, layout.cells, tile.scores
+    for t in range(WIDTH):
+        floats(spare)[0, t] = samples.sent[t]
     for k in range(len(near)):  # the sent point's own two parts cancel
-        offset = fields[SYMBOL] - float(near[k])
-        ratio[k] = where(offset, ratio[k], 0.0)
-    for axis in range(len(pull)):
-        z, own, taken = fields[Z + axis], fields[OWN + axis], 0.0
+        tile.ratio[k] = where(spare[0] - float(near[k]), tile.ratio[k], 0.0)
+    for axis in range(len(symbols.axes)):
+        z, own, taken = samples.z[axis], samples.x[axis], 0.0
         for k in range(len(near)):
             m = near[k]
             f = tile.factor[cells[0, m]] + tile.factor[cells[1, m]]
-            force = p[m] * ratio[k] * f * (z - (x[axis, m] - own))
-            add_to(added, axis * len(p) + m, force)
-            taken += force
-        tile.scores[0] = taken
+            part = p[m] * tile.ratio[k] * f * (z - (x[axis, m] - own))
+            add_to(sums, axis * len(p) + m, part)
+            taken += part
+        spare[0] = taken
         for t in range(WIDTH):
-            pull[axis, samples.sent[t]] -= floats(tile.scores)[0, t]
+            tile.d_points[axis, samples.sent[t]] -= floats(spare)[0, t]
 
 
 @kernel
 def awgn_points(
-    indices: IntArray, noise: FloatArray, left: BoolArray, table: FloatArray,
-    symbols: FloatArray, layout: Layout, places: FloatArray, per_unit: float,
-) -> None:  # fmt: skip
-    """Any points. PULL is filled unless per_unit, our units in one of the sent points, is 0."""
-    samples, tile = new_samples(indices, noise, left, symbols, layout.rank), new_tile(layout)
-    size, pull = len(layout.rank), table[PULL:]
-    ratio, room = new_rows(size), np.empty(size, np.int64)
-    added = new_sums(pull.size if per_unit else 0)
-    while load(samples, SPREAD):
-        near = room[: neighbours(samples, layout.by_i, places, room)]
-        _point_masses(samples, layout.cells, near, tile, ratio)
-        score(layout, samples, tile, table)
-        add_prior(layout.cells, near, tile, ratio)
+    indices: IntArray,
+    noise: FloatArray,
+    left: BoolArray,
+    symbols: Symbols,
+    layout: Layout,
+    per_unit: float,
+) -> Derivatives:
+    """Any points. d_points is 0 if per_unit is, our units in one of the sent points."""
+    samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
+    size = len(symbols.p)
+    room, sums = np.empty(size, np.int64), new_sums(symbols.x.size if per_unit else 0)
+    while load(samples, symbols, layout, SIGMA):
+        near = room[: neighbours(samples, symbols, layout, room)]
+        _point_masses(samples, symbols, layout, near, tile)
+        score(layout, samples, tile)
+        add_prior(layout, near, tile)
         if per_unit:
-            _add_pull(samples, layout.cells, near, tile, ratio, added, pull)
-    finish(symbols, tile, table)
-    table[STRETCH, 0] /= SPREAD**2
-    for k in range(len(added)):
-        axis, m = divmod(k, size)
-        pull[axis, m] = (pull[axis, m] + added[k].sum()) * per_unit / SPREAD**2
+            _add_d_points(samples, symbols, layout, near, tile, sums)
+    for k in range(len(sums)):
+        tile.d_points[k // size, k % size] += sums[k].sum()
+    return finish(symbols, tile, SIGMA, per_unit)
+
+
+class _Factors(NamedTuple):
+    """For the near levels of one axis: its factor of r, and that factor's derivative in ln s."""
+
+    ratio: Rows
+    d_ratio: Rows
 
 
 @helper
 def _line_ratios(
-    samples: Samples, axis: int, far: float, levels: FloatArray, ratio: Rows, slope: Rows
+    samples: Samples, axis: int, far: float, levels: FloatArray, out: _Factors
 ) -> tuple[int, int]:
-    """One axis's factor of r, and its slope in ln s, for the near levels; and where those lie."""
-    z, own = samples.fields[Z + axis], samples.fields[OWN + axis]
-    (low, high), origin = extent(samples, axis), floats(samples.fields)[OWN + axis, 0]
+    """Fill in the factors, and say where the near levels start and end."""
+    z, own = samples.z[axis], samples.x[axis]
+    (low, high), origin = extent(samples, axis), floats(samples.x)[axis, 0]
     start, end = below(levels, origin, low - far), below(levels, origin, high + far)
     for a in range(end - start):
         d = levels[start + a] - own
         along = (z - d) * d
-        ratio[a] = r = exp2(along + z * d)
-        slope[a] = r * along
+        out.ratio[a] = r = exp2(along + z * d)
+        out.d_ratio[a] = r * along
     return start, end
 
 
 @helper
 def _line_masses(
-    joint: FloatArray, ratio: Rows, slope: Rows, across: Rows, across_slope: Rows,
-    mass: Rows, growth: Rows,
-) -> None:  # fmt: skip
-    """mass_a = r_a sum_b p_ab r_b, and its growth by the product rule."""
-    for a in range(len(ratio)):
+    joint: FloatArray, own: _Factors, across: _Factors, tile: Tile, first: int
+) -> None:
+    """mass_a = r_a sum_b p_ab r_b, and d_mass by the product rule, from the line `first` on."""
+    mass, d_mass = tile.mass[first:], tile.d_mass[first:]
+    for a in range(joint.shape[0]):
         total, change = 0.0, 0.0
-        for b in range(len(across)):
-            total += joint[a, b] * across[b]
-            change += joint[a, b] * across_slope[b]
-        mass[a] = ratio[a] * total
-        growth[a] = ratio[a] * change + slope[a] * total
+        for b in range(joint.shape[1]):
+            total += joint[a, b] * across.ratio[b]
+            change += joint[a, b] * across.d_ratio[b]
+        mass[a] = own.ratio[a] * total
+        d_mass[a] = own.ratio[a] * change + own.d_ratio[a] * total
 
 
 @helper
 def _add_grid_prior(point: IntArray, tile: Tile, r_i: Rows, r_q: Rows) -> None:
     """Add r_a r_b (f_a + f_b) for each point. For MI, f_b is 0."""
     f_i, f_q = tile.factor[tile.lines[0, 0] :], tile.factor[tile.lines[1, 0] :]
-    for a in range(len(r_i)):
+    for a in range(point.shape[0]):
         r, weighted = r_i[a], r_i[a] * f_i[a]
         if len(tile.classes):
-            for b in range(len(r_q)):
-                add_to(tile.prior, point[a, b], (weighted + r * f_q[b]) * r_q[b])
+            for b in range(point.shape[1]):
+                add_to(tile.d_prior, point[a, b], (weighted + r * f_q[b]) * r_q[b])
         else:
-            for b in range(len(r_q)):
-                add_to(tile.prior, point[a, b], weighted * r_q[b])
+            for b in range(point.shape[1]):
+                add_to(tile.d_prior, point[a, b], weighted * r_q[b])
 
 
 @allocator
@@ -158,35 +186,28 @@ def as_grid(x: FloatArray, p: FloatArray, layout: Layout) -> tuple[FloatArray, .
 
 @kernel
 def awgn_grid(
-    indices: IntArray, noise: FloatArray, left: BoolArray, table: FloatArray,
-    symbols: FloatArray, layout: Layout,
-) -> None:  # fmt: skip
-    """As `awgn_points` without PULL, for points whose row gives I and whose column gives Q.
+    indices: IntArray, noise: FloatArray, left: BoolArray, symbols: Symbols, layout: Layout
+) -> Derivatives:
+    """As `awgn_points` without d_points, for complex points whose row gives I and column Q.
 
     There r_nm = r_na r_nb for any p, so only the lines need an exponential.
     """
-    samples, tile = new_samples(indices, noise, left, symbols, layout.rank), new_tile(layout)
-    i, q, joint = as_grid(symbols[OWN:], symbols[P], layout)
-    rows, lines, point = len(i), tile.lines, np.full(joint.shape, len(layout.rank))
-    for m in range(len(layout.rank)):
+    samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
+    i, q, joint = as_grid(symbols.x, symbols.p, layout)
+    rows, lines, point = len(i), tile.lines, np.full(joint.shape, len(symbols.p))
+    for m in range(len(symbols.p)):
         point[layout.cells[0, m], layout.cells[1, m] - rows] = m
-    of_i, slope_i, of_q, slope_q = (
-        new_rows(rows),
-        new_rows(rows),
-        new_rows(len(q)),
-        new_rows(len(q)),
-    )
-    while load(samples, SPREAD):
-        far = radius(samples)
-        a, a_end = _line_ratios(samples, 0, far, i, of_i, slope_i)
-        b, b_end = _line_ratios(samples, 1, far, q, of_q, slope_q)
+    of_i = _Factors(new_rows(len(i)), new_rows(len(i)))
+    of_q = _Factors(new_rows(len(q)), new_rows(len(q)))
+    while load(samples, symbols, layout, SIGMA):
+        far = radius(samples, symbols)
+        a, a_end = _line_ratios(samples, 0, far, i, of_i)
+        b, b_end = _line_ratios(samples, 1, far, q, of_q)
         lines[0, 0], lines[0, 1], lines[1, 0], lines[1, 1] = a, a_end, rows + b, rows + b_end
-        r_i, r_q, near = of_i[: a_end - a], of_q[: b_end - b], joint[a:a_end, b:b_end]
-        _line_masses(near, r_i, slope_i, r_q, slope_q, tile.mass[a:], tile.growth[a:])
+        near = joint[a:a_end, b:b_end]
+        _line_masses(near, of_i, of_q, tile, a)
         if len(tile.classes):
-            mass, growth = tile.mass[rows + b :], tile.growth[rows + b :]
-            _line_masses(near.T, r_q, slope_q, r_i, slope_i, mass, growth)
-        score(layout, samples, tile, table)
-        _add_grid_prior(point[a:a_end, b:b_end], tile, r_i, r_q)
-    finish(symbols, tile, table)
-    table[STRETCH, 0] /= SPREAD**2
+            _line_masses(near.T, of_q, of_i, tile, rows + b)
+        score(layout, samples, tile)
+        _add_grid_prior(point[a:a_end, b:b_end], tile, of_i.ratio, of_q.ratio)
+    return finish(symbols, tile, SIGMA, 0.0)

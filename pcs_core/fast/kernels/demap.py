@@ -4,6 +4,8 @@ Masses count from a sample's largest term. Where that of a class is too faint to
 found again, with the mass of each line and class held as amount * 2^shift. So no LLR is too large.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pcs_core.arrays import LN2, FloatArray, IntArray
@@ -17,15 +19,31 @@ from pcs_core.fast.layouts import Layout
 FAINT = 1e-100  # beside a larger mass, nothing that exp2 drops can matter
 
 
+class Receiver(NamedTuple):
+    """x is (axes, M), on the scale of what was received; per_unit of our units make one of it.
+
+    on_grid needs a layout by I and Q, with no hole and no FAINT p.
+    """
+
+    axes: tuple[int, ...]
+    x: FloatArray
+    p: FloatArray
+    log_p: FloatArray
+    per_unit: float
+    on_grid: bool
+    max_log: bool
+
+
 @helper
-def _point_masses(
-    y: Rows, x: FloatArray, log_p: FloatArray, per_unit: float, cells: IntArray, a: Rows, mass: Rows
-) -> None:
+def _point_masses(y: Rows, receiver: Receiver, cells: IntArray, a: Rows, mass: Rows) -> None:
     """a_m = log2 p_m W_m. The nearest point's W is taken out first, so that p keeps its digits."""
-    nearest, top = NOTHING, NOTHING
+    nearest, top, log_p = NOTHING, NOTHING, receiver.log_p
     for m in range(len(a)):
-        d0, d1 = per_unit * (y[0] - x[0, m]), per_unit * (y[1] - x[1, m])
-        a[m] = 0.0 - (d0 * d0 + d1 * d1)
+        exponent = 0.0
+        for axis in range(len(receiver.axes)):
+            d = receiver.per_unit * (y[axis] - receiver.x[axis, m])
+            exponent = exponent - d * d
+        a[m] = exponent
         if log_p[m] > NOTHING:
             nearest = larger(nearest, a[m])
     for m in range(len(a)):
@@ -109,25 +127,27 @@ def _shifted_llrs(classes: FloatArray, shift: Rows, amount: Rows, max_log: bool,
 
 @kernel
 def gaussian_demap(
-    received: FloatArray, sent: IntArray, llrs: FloatArray, scores: FloatArray,
-    x: FloatArray, p: FloatArray, log_p: FloatArray, per_unit: float,
-    layout: Layout, on_grid: bool, max_log: bool,
-) -> None:  # fmt: skip
-    """Fill the LLRs; and the scores ln Q of the sent symbols, unless there are none.
-
-    x is (2, M), on the scale of what was received. `on_grid` needs a layout by I and Q, with no
-    hole and no FAINT p.
-    """
+    receiver: Receiver,
+    layout: Layout,
+    received: FloatArray,
+    sent: IntArray,
+    llrs: FloatArray,
+    scores: FloatArray,
+) -> None:
+    """Fill the LLRs; and the scores ln Q of the sent symbols, unless there are none."""
+    _, x, p, log_p, per_unit, on_grid, max_log = receiver
     cells, (split, rows), bits = layout.cells, layout.row_classes.shape, layout.bits
-    lines, last = rows + layout.column_classes.shape[1], received.shape[1] - 1
+    lines = rows + layout.column_classes.shape[1]
     i, q, joint = as_grid(x, p if on_grid else p[:0], layout)
-    y, a, out, sums = new_rows(2), new_rows(len(p)), new_rows(len(bits)), new_rows(2 * len(bits))
+    y, a = new_rows(len(x)), new_rows(len(p))
+    out, sums = new_rows(len(bits)), new_rows(2 * len(bits))
     shift, amount, mass = new_rows(lines), new_rows(lines), new_rows(lines)
     by_row, by_column, later = layout.row_classes, layout.column_classes, out[split // 2 :]
     for start in range(0, len(received), WIDTH):
         part = received[start : start + WIDTH]
         for t in range(len(part)):
-            floats(y)[0, t], floats(y)[1, t] = part[t, 0], part[t, last] * last
+            for axis in range(part.shape[1]):
+                floats(y)[axis, t] = part[t, axis]
         if on_grid:
             _axis(y[0], i, per_unit, shift, mass)
             _axis(y[1], q, per_unit, shift[rows:], mass[rows:])
@@ -136,7 +156,7 @@ def gaussian_demap(
             for line in range(lines):
                 mass[line] = mass[line] * amount[line]
         else:
-            _point_masses(y, x, log_p, per_unit, cells, a, mass)
+            _point_masses(y, receiver, cells, a, mass)
 
         plain = not max_log and _plain_llrs(by_row, mass[:rows], sums, out)
         if not (plain and _plain_llrs(by_column, mass[rows:], sums, later)):

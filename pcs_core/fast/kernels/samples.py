@@ -1,7 +1,4 @@
-"""Load a batch's tame samples WIDTH at a time, neighbours together; and find the points near them.
-
-A sample needs only the points with r_nm > 2^-REACH, where REACH belongs to its symbol.
-"""
+"""Load a batch's samples WIDTH at a time, neighbours together; and find the points near them."""
 
 import math
 from typing import NamedTuple
@@ -11,13 +8,23 @@ import numpy as np
 from pcs_core.arrays import BoolArray, FloatArray, IntArray
 from pcs_core.fast.kernels.jit import allocator, helper
 from pcs_core.fast.kernels.lanes import WIDTH, Rows, floats, greatest, new_rows
+from pcs_core.fast.layouts import Layout
 
-NOISE_REACH = 8.0
+MAX_NOISE = 8.0  # in each coordinate; and in all together as much as in two
 APART = 4.0  # symbols further apart than this share too few points to share the lanes
 
-# The rows of `symbols`: a point (two coordinates), its omega, p, label, number and reach.
-# A sample has its symbol's fields, and then its noise (two).
-OWN, OMEGA, P, LABEL, SYMBOL, REACH, Z = 0, 2, 3, 4, 5, 6, 7
+
+class Symbols(NamedTuple):
+    """What a kernel knows of each symbol. One whose omega is 0 is left to NumPy."""
+
+    axes: tuple[int, ...]
+    dimensions: int  # D, the axes in use
+    x: FloatArray  # (axes, M), the points
+    x_by_i: FloatArray  # the same, in the order of layout.by_i
+    p: FloatArray
+    log_p: FloatArray  # to the base 2
+    omega: FloatArray
+    depth: FloatArray  # its samples need only the points with r_nm > 2^-depth
 
 
 class Samples(NamedTuple):
@@ -25,11 +32,16 @@ class Samples(NamedTuple):
 
     indices: IntArray
     noise: FloatArray
-    symbols: FloatArray
-    queue: IntArray  # each tame n
+    queue: IntArray  # each n that the kernel takes
     loaded: IntArray  # where in the queue the lanes' samples start and end
     sent: IntArray  # i_n
-    fields: Rows
+    x: Rows  # the sent point, a row for each axis
+    z: Rows  # the noise, likewise
+    p: Rows  # this and the next three are one row each, of the sent symbol
+    omega: Rows
+    label: Rows
+    depth: Rows
+    box: FloatArray  # (2, axes), working memory for the bounds on y
 
 
 @allocator
@@ -46,66 +58,100 @@ def _by_rank(queue: IntArray, indices: IntArray, rank: IntArray) -> IntArray:
     return result
 
 
+@helper
+def _noise_at(noise: FloatArray, n: int | np.uint64, axis: int) -> float:
+    return noise[n, axis] if axis < noise.shape[1] else 0.0
+
+
 @allocator
 def new_samples(
-    indices: IntArray, noise: FloatArray, left: BoolArray, symbols: FloatArray, rank: IntArray
+    indices: IntArray, noise: FloatArray, left: BoolArray, symbols: Symbols, layout: Layout
 ) -> Samples:
-    """Queue the tame samples, each symbol's together, and clear them in `left`."""
+    """Queue the samples that a kernel can take, each symbol's together; clear them in `left`."""
     queue, count, previous, shuffled = np.empty(len(indices), np.int64), 0, 0, False
+    axes = len(symbols.axes)
     for n in range(len(indices)):
-        calm = abs(noise[n, 0]) <= NOISE_REACH and abs(noise[n, noise.shape[1] - 1]) <= NOISE_REACH
-        if calm and symbols[OMEGA, np.uint64(indices[n])] > 0:
+        largest, total = 0.0, 0.0
+        for axis in range(len(symbols.axes)):
+            square = _noise_at(noise, n, axis) ** 2
+            largest, total = max(largest, square), total + square
+        if max(largest, total / 2) <= MAX_NOISE**2 and symbols.omega[np.uint64(indices[n])] > 0:
             queue[np.uint64(count)], left[n] = n, False
             count, previous, shuffled = count + 1, indices[n], shuffled | (indices[n] < previous)
-    queue = _by_rank(queue[:count], indices, rank) if shuffled else queue[:count]
-    loaded, sent = np.zeros(2, np.int64), np.zeros(WIDTH, np.int64)
-    return Samples(indices, noise, symbols, queue, loaded, sent, new_rows(Z + 2))
+    return Samples(
+        indices=indices,
+        noise=noise,
+        queue=_by_rank(queue[:count], indices, layout.rank) if shuffled else queue[:count],
+        loaded=np.zeros(2, np.int64),
+        sent=np.zeros(WIDTH, np.int64),
+        x=new_rows(axes),
+        z=new_rows(axes),
+        p=new_rows(1),
+        omega=new_rows(1),
+        label=new_rows(1),
+        depth=new_rows(1),
+        box=np.empty((2, axes)),
+    )
 
 
 @helper
-def load(samples: Samples, spread: float) -> bool:
-    """Take the next samples, with their noise times `spread`, and say whether there were any.
+def load(samples: Samples, symbols: Symbols, layout: Layout, sigma: float) -> bool:
+    """Take the next samples, with their noise times sigma, and say whether there were any.
 
-    Any further lanes repeat the first, without weight.
+    Any further lanes repeat the first, without weight or noise.
     """
-    symbols, noise, sent, fields = samples.symbols, samples.noise, samples.sent, samples.fields
-    lanes, start, found, last = floats(fields), samples.loaded[1], 0, noise.shape[1] - 1
+    start, found, x, z = samples.loaded[1], 0, symbols.x, floats(samples.z)
     queue = samples.queue[start : start + WIDTH]
     if not len(queue):
         return False
     first = samples.indices[queue[0]]
-    for field in range(Z):
-        fields[field] = symbols[field, first]
+    for axis in range(len(symbols.axes)):
+        samples.x[axis], samples.z[axis] = x[axis, first], 0.0
+    samples.p[0], samples.omega[0] = symbols.p[first], symbols.omega[first]
+    samples.label[0], samples.depth[0] = float(layout.labels[first]), symbols.depth[first]
     for t in range(len(queue)):
         n = np.uint64(queue[t])
-        sent[t] = i = samples.indices[n]
+        samples.sent[t] = i = samples.indices[n]
         if i != first:
-            d0, d1 = symbols[OWN, i] - lanes[OWN, 0], symbols[OWN + 1, i] - lanes[OWN + 1, 0]
-            if d0 * d0 + d1 * d1 > APART**2:
+            distance = 0.0
+            for axis in range(len(symbols.axes)):
+                distance += (x[axis, i] - x[axis, first]) ** 2
+            if distance > APART**2:
                 break
-            for field in range(Z):
-                lanes[field, t] = symbols[field, i]
-        lanes[Z, t], lanes[Z + 1, t] = spread * noise[n, 0], spread * noise[n, last] * last
+            _put_symbol(samples, symbols, layout, t, i)
+        for axis in range(len(symbols.axes)):
+            z[axis, t] = sigma * _noise_at(samples.noise, n, axis)
         found += 1
     for t in range(found, WIDTH):
-        sent[t], lanes[OMEGA, t], lanes[Z, t], lanes[Z + 1, t] = first, 0.0, 0.0, 0.0
+        samples.sent[t], floats(samples.omega)[0, t] = first, 0.0
     samples.loaded[0], samples.loaded[1] = start, start + found
     return True
 
 
 @helper
+def _put_symbol(samples: Samples, symbols: Symbols, layout: Layout, lane: int, i: int) -> None:
+    for axis in range(len(symbols.axes)):
+        floats(samples.x)[axis, lane] = symbols.x[axis, i]
+    floats(samples.p)[0, lane] = symbols.p[i]
+    floats(samples.omega)[0, lane] = symbols.omega[i]
+    floats(samples.label)[0, lane] = layout.labels[i]
+    floats(samples.depth)[0, lane] = symbols.depth[i]
+
+
+@helper
 def extent(samples: Samples, axis: int) -> tuple[float, float]:
     """The least and the greatest y of the lanes, counted from the first one's point."""
-    own, z = samples.fields[OWN + axis], samples.fields[Z + axis]
-    y = (own - floats(samples.fields)[OWN + axis, 0]) + z
+    y = (samples.x[axis] - floats(samples.x)[axis, 0]) + samples.z[axis]
     return -greatest(0.0 - y), greatest(y)
 
 
 @helper
-def radius(samples: Samples) -> float:
+def radius(samples: Samples, symbols: Symbols) -> float:
     """No lane needs a point that is further than this from its y, as log2 r = z^2 - |y - x|^2."""
-    z0, z1 = samples.fields[Z], samples.fields[Z + 1]
-    return math.sqrt(greatest(z0 * z0 + z1 * z1 + samples.fields[REACH]))
+    square = samples.depth[0]
+    for axis in range(len(symbols.axes)):
+        square += samples.z[axis] * samples.z[axis]
+    return math.sqrt(greatest(square))
 
 
 @helper
@@ -119,13 +165,17 @@ def below(levels: FloatArray, origin: float, offset: float) -> int:
 
 
 @helper
-def neighbours(samples: Samples, by_i: IntArray, places: FloatArray, room: IntArray) -> int:
-    """Put the points that the lanes need in `room`, and count them. places is x[:, by_i]."""
-    (left, right), (bottom, top), far = extent(samples, 0), extent(samples, 1), radius(samples)
-    i, q, count = floats(samples.fields)[OWN, 0], floats(samples.fields)[OWN + 1, 0], 0
-    for k in range(below(places[0], i, left - far), below(places[0], i, right + far)):
-        d0, d1 = places[0, k] - i, places[1, k] - q
-        d0, d1 = d0 - min(max(d0, left), right), d1 - min(max(d1, bottom), top)
-        room[count] = by_i[k]
-        count += d0 * d0 + d1 * d1 < far * far
+def neighbours(samples: Samples, symbols: Symbols, layout: Layout, room: IntArray) -> int:
+    """Put the points that the lanes need in `room`, and count them."""
+    x, origin, low, high = symbols.x_by_i, floats(samples.x)[:, 0], samples.box[0], samples.box[1]
+    for axis in range(len(symbols.axes)):
+        low[axis], high[axis] = extent(samples, axis)
+    far, count = radius(samples, symbols), 0
+    for k in range(below(x[0], origin[0], low[0] - far), below(x[0], origin[0], high[0] + far)):
+        square = 0.0  # of the distance from the box
+        for axis in range(len(symbols.axes)):
+            d = x[axis, np.uint64(k)] - origin[axis]
+            square += (d - min(max(d, low[axis]), high[axis])) ** 2
+        room[np.uint64(count)] = layout.by_i[np.uint64(k)]
+        count += square < far * far
     return count

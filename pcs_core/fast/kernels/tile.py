@@ -1,16 +1,16 @@
-"""What the estimators' kernels share: going from the masses of WIDTH samples to the table."""
+"""What the estimators' kernels share: going from the masses of WIDTH samples to their sums."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.derivatives import Derivatives
 from pcs_core.fast.kernels.elementary import log
 from pcs_core.fast.kernels.jit import allocator, helper
 from pcs_core.fast.kernels.lanes import Rows, add_to, floats, new_rows, new_sums, where
-from pcs_core.fast.kernels.samples import LABEL, OMEGA, P, Samples
+from pcs_core.fast.kernels.samples import Samples, Symbols
 from pcs_core.fast.layouts import Layout
-from pcs_core.fast.table import COUNT, MEAN, PRIOR, SCATTER, STRETCH
 
 LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so a posterior is at least LEAST_P / max r
 
@@ -19,35 +19,51 @@ class Tile(NamedTuple):
     """Working memory for WIDTH samples, and the sums so far."""
 
     lines: IntArray  # (2, 2), where the rows in use start and end, and the columns
+    ratio: Rows  # r_nm of the near points
     mass: Rows  # one for each line
-    growth: Rows
+    d_mass: Rows  # its derivative in ln s, times sigma^2
     factor: Rows  # f_na and then f_nb
     classes: Rows  # 2 K masses, which give way to their parts of f
     scores: Rows  # one, g_n
-    first: FloatArray  # (M,), each symbol's first score
-    prior: FloatArray  # a running sum of r f for each point, and one for the holes of a grid
-    stretch: FloatArray  # one running sum
+    samples: FloatArray  # (M,), of each symbol so far
+    first: FloatArray  # (M,), its first score
+    offsets: FloatArray  # (M,), the sum of its scores less the first
+    squares: FloatArray  # (M,), the sum of their squares
+    d_prior: FloatArray  # a running sum of r f for each point, and one for the holes of a grid
+    d_points: FloatArray  # (axes, M), times sigma^2
+    d_log_scale: FloatArray  # one running sum, times sigma^2
 
 
 @allocator
-def new_tile(layout: Layout) -> Tile:
-    size, rows = len(layout.labels), layout.row_classes.shape[1]
+def new_tile(symbols: Symbols, layout: Layout) -> Tile:
+    size, rows = len(symbols.p), layout.row_classes.shape[1]
     lines = rows + layout.column_classes.shape[1]
     return Tile(
-        np.array(((0, rows), (rows, lines))), new_rows(lines), new_rows(lines), new_rows(lines),
-        new_rows(2 * len(layout.bits)), new_rows(1),
-        np.empty(size), new_sums(size + 1), new_sums(1),
-    )  # fmt: skip
+        lines=np.array(((0, rows), (rows, lines))),
+        ratio=new_rows(size),
+        mass=new_rows(lines),
+        d_mass=new_rows(lines),
+        factor=new_rows(lines),
+        classes=new_rows(2 * len(layout.bits)),
+        scores=new_rows(1),
+        samples=np.zeros(size),
+        first=np.zeros(size),
+        offsets=np.zeros(size),
+        squares=np.zeros(size),
+        d_prior=new_sums(size + 1),
+        d_points=np.zeros(symbols.x.shape),
+        d_log_scale=new_sums(1),
+    )
 
 
 @helper
-def _symbol_scores(fields: Rows, tile: Tile) -> None:
+def _symbol_scores(samples: Samples, tile: Tile) -> None:
     """MI: g_n = ln(p_i / Z_n), and f, which is the same for every row."""
     total = 0.0
     for a in range(tile.lines[0, 0], tile.lines[0, 1]):
         total += tile.mass[a]
-    tile.scores[0] = log(fields[P] / total)
-    f = 0.0 - fields[OMEGA] / total
+    tile.scores[0] = log(samples.p[0] / total)
+    f = 0.0 - samples.omega[0] / total
     for a in range(tile.lines[0, 0], tile.lines[0, 1]):
         tile.factor[a] = f
 
@@ -63,9 +79,9 @@ def gather(members: FloatArray, values: Rows, out: Rows) -> None:
 
 
 @helper
-def _bit_scores(layout: Layout, fields: Rows, tile: Tile) -> None:
+def _bit_scores(layout: Layout, samples: Samples, tile: Tile) -> None:
     """BMI: g_n = sum_k ln Q_n^k, and f."""
-    classes, omega, label = tile.classes, fields[OMEGA], fields[LABEL]
+    classes, omega, label = tile.classes, samples.omega[0], samples.label[0]
     split, rows = layout.row_classes.shape
     a, a_end, b, b_end = tile.lines[0, 0], tile.lines[0, 1], tile.lines[1, 0], tile.lines[1, 1]
     of_rows = layout.row_classes[:, a:a_end]
@@ -91,54 +107,64 @@ def _bit_scores(layout: Layout, fields: Rows, tile: Tile) -> None:
 
 
 @helper
-def score(layout: Layout, samples: Samples, tile: Tile, table: FloatArray) -> None:
-    """From the tile's masses, find f, and add up the stretch and the scores."""
+def score(layout: Layout, samples: Samples, tile: Tile) -> None:
+    """From the tile's masses, find f, and add up d_log_scale and the scores."""
     if len(tile.classes):
-        _bit_scores(layout, samples.fields, tile)
+        _bit_scores(layout, samples, tile)
     else:
-        _symbol_scores(samples.fields, tile)
-    stretch = 0.0
+        _symbol_scores(samples, tile)
+    d_log_scale = 0.0
     for side in range(2 if len(tile.classes) else 1):
         for a in range(tile.lines[side, 0], tile.lines[side, 1]):
-            stretch += tile.factor[a] * tile.growth[a]
-    add_to(tile.stretch, 0, stretch)
-    add_scores(samples.sent, samples.loaded[1] - samples.loaded[0], tile, table)
+            d_log_scale += tile.factor[a] * tile.d_mass[a]
+    add_to(tile.d_log_scale, 0, d_log_scale)
+    add_scores(samples.sent, samples.loaded[1] - samples.loaded[0], tile)
 
 
 @helper
-def add_scores(sent: IntArray, found: int, tile: Tile, table: FloatArray) -> None:
+def add_scores(sent: IntArray, found: int, tile: Tile) -> None:
     """Each score counts from its symbol's first, so that the variance keeps its digits."""
     scores, first, t = floats(tile.scores)[0], tile.first, 0
     while t < found:
         i, start, total, squares = sent[t], t, 0.0, 0.0
-        if table[COUNT, i] == 0:
+        if tile.samples[i] == 0:
             first[i] = scores[t]
         while t < found and sent[t] == i:
             total += scores[t] - first[i]
             squares += (scores[t] - first[i]) ** 2
             t += 1
-        table[COUNT, i] += t - start
-        table[MEAN, i] += total
-        table[SCATTER, i] += squares
+        tile.samples[i] += t - start
+        tile.offsets[i] += total
+        tile.squares[i] += squares
 
 
 @helper
-def add_prior(cells: IntArray, near: IntArray, tile: Tile, ratio: Rows) -> None:
+def add_prior(layout: Layout, near: IntArray, tile: Tile) -> None:
     """Add r f for each near point."""
     for k in range(len(near)):
         m = near[k]
-        add_to(tile.prior, m, ratio[k] * (tile.factor[cells[0, m]] + tile.factor[cells[1, m]]))
+        f = tile.factor[layout.cells[0, m]] + tile.factor[layout.cells[1, m]]
+        add_to(tile.d_prior, m, tile.ratio[k] * f)
 
 
-@helper
-def finish(symbols: FloatArray, tile: Tile, table: FloatArray) -> None:
-    """Put the running sums into the table, and turn the scores' sums into mean and scatter."""
-    table[STRETCH, 0] = tile.stretch.sum()
-    for m in range(len(tile.first)):
-        table[PRIOR, m] = tile.prior[m].sum()
-        if table[COUNT, m] > 0:
-            offset = table[MEAN, m] / table[COUNT, m]
-            table[SCATTER, m] -= offset * table[MEAN, m]
-            table[MEAN, m] = tile.first[m] + offset
+@allocator
+def finish(symbols: Symbols, tile: Tile, sigma: float, per_unit: float) -> Derivatives:
+    """From the running sums. sigma is in the kernel's units, per_unit of which make one of x.
+
+    An infinite sigma makes the derivatives in the points and the scale 0. d_log_sigma is that of
+    the matched demapper, the only one that a kernel serves on the fibre.
+    """
+    size = len(symbols.p)
+    mean, scatter, d_prior = np.zeros(size), np.zeros(size), np.zeros(size)
+    d_points = np.zeros((size, symbols.dimensions))
+    for m in range(size):
+        d_prior[m] = tile.d_prior[m].sum()
+        for axis in range(symbols.dimensions):
+            d_points[m, axis] = tile.d_points[axis, m] * (per_unit / sigma**2)
+        if tile.samples[m] > 0:
+            offset = tile.offsets[m] / tile.samples[m]
+            mean[m], scatter[m] = tile.first[m] + offset, tile.squares[m] - offset * tile.offsets[m]
             if not len(tile.classes):  # the sent symbol's part of MI
-                table[PRIOR, m] += table[COUNT, m] * symbols[OMEGA, m] / symbols[P, m]
+                d_prior[m] += tile.samples[m] * symbols.omega[m] / symbols.p[m]
+    d_log_scale = tile.d_log_scale[0].sum() / sigma**2
+    return Derivatives(tile.samples, mean, scatter, d_prior, d_points, d_log_scale, -d_log_scale)

@@ -111,9 +111,7 @@ def test_zero_probability_gives_the_limit_from_above(max_log, p, metric, backend
     options = {"metric": metric, "demapper": pr.MaxLogDemapper(channel) if max_log else None}
     for rate in (
         lambda p: pr.weighted_rate(c, channel, p, batch, backend=backend, **options),
-        lambda p: pr.exact_rate(
-            c, channel, p, rule="gauss-hermite", **options | {"demapper": None}
-        ),
+        lambda p: pr.exact_rate(c, channel, p, metric=metric, rule="gauss-hermite"),
         lambda p: pr.exact_rate(c, channel, p, metric=metric),
     ):
         r = rate(p)

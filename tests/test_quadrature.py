@@ -3,10 +3,21 @@
 import mpmath
 import numpy as np
 import pytest
-from naive import fine_grid_rate
-from support import BATCHES, REFERENCE, both_metrics, close, scattered, shared, skewed, unpack
+from naive import fine_grid_rate, hermite_rate
+from support import (
+    BATCHES,
+    REFERENCE,
+    both_metrics,
+    close,
+    opaque,
+    scattered,
+    shared,
+    skewed,
+    unpack,
+)
 
 import pcs_ref as pr
+from pcs_core.truth import quadrature
 
 
 @both_metrics
@@ -21,9 +32,12 @@ def test_reference_rates(metric):
 
 @pytest.mark.parametrize("general", [False, True])
 @pytest.mark.parametrize("case", BATCHES, ids=range(len(BATCHES)))
-def test_worked_gradients(case, general):
-    demapper = unpack(case)[1] if general else None  # a copy of the channel takes the general rule
-    r = pr.exact_rate(*unpack(case), metric=case["metric"], points_gradient=True, demapper=demapper)
+def test_worked_gradients(case, general, monkeypatch):
+    c, channel, p = unpack(case)
+    takes_general = general or isinstance(channel, pr.IMDD)
+    monkeypatch.delattr(quadrature, "gaussian_integrals" if takes_general else "general_integrals")
+    demapper = opaque(channel) if general else None  # nothing says that it is matched
+    r = pr.exact_rate(c, channel, p, metric=case["metric"], points_gradient=True, demapper=demapper)
     for name, right in case["exact"].items():
         close(getattr(r, name), right, 1e-9)
 
@@ -69,7 +83,9 @@ def test_the_true_error_is_below_the_stated_one(dimensions, cases, top, step, me
         r = pr.exact_rate(
             c, pr.AWGN(snr_db, "none"), p, metric=metric, rule="gauss-hermite", nodes=12
         )
-        assert abs(r.value - truth) <= r.error
+        x = c.points.view(float).reshape(size, -1)
+        close(r.value, hermite_rate(x, c.labels, p, sigma, metric, 12), 1e-11)
+        close(r.error, abs(r.value - truth), 1e-9)
 
 
 @pytest.mark.parametrize("snr_db", [0, 9, 16])

@@ -10,8 +10,8 @@ import pcs_ref as pr
 def assert_rate(c, channel, p, metric, right):
     """By both rules of quadrature, and by both estimators within their standard error."""
     close(pr.exact_rate(c, channel, p, metric=metric).value, right, 1e-9)
-    r = pr.exact_rate(c, channel, p, metric=metric, rule="gauss-hermite", nodes=30)
-    close(r.value, right, r.error + 1e-9)
+    r = pr.exact_rate(c, channel, p, metric=metric, rule="gauss-hermite", nodes=120)
+    close(r.value, right, 1e-7)
     for method, estimator in ESTIMATORS.items():
         batch = pr.draw_batch(c, channel, p, 200_000, rng=1, method=method)
         r = estimator(c, channel, p, batch, metric=metric)

@@ -49,11 +49,10 @@ def test_worked_batches_match(case, points, method, backend):
 
 @worked_cases
 def test_worked_exact_rates_match(case):
-    """The file's BMI is up to 3e-10 off, so a plain fine grid vouches for the last digits."""
     c, channel, p = unpack(case)
     r, p = pr.exact_rate(c, channel, p, metric=case["metric"], points_gradient=True), np.array(p)
     for name, right in case["exact"].items():
-        close(getattr(r, name), right, 1e-9 if name == "value" else 1e-8)
+        close(getattr(r, name), right, 1e-11 if name == "value" else 1e-10)
     x = np.array(case["points"]) / np.sqrt(p @ abs(c.points) ** 2)
     sigma = (10 ** (-snr_db_of(c, p, channel.snr_db) / 10) / 2) ** 0.5
     close(r.value, fine_grid_rate(x, c.labels, p, sigma, case["metric"], 0.1), 1e-11)

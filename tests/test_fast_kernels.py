@@ -1,4 +1,4 @@
-"""The Numba kernels against their NumPy twin, and in awkward surroundings."""
+"""The Numba kernels against their NumPy version, and in awkward surroundings."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from support import (
     ROOT,
-    assert_twins,
+    assert_backends_agree,
     both_backends,
     both_methods,
     both_metrics,
@@ -48,42 +48,46 @@ CONSTELLATIONS = {
 @both_methods
 @both_metrics
 @pytest.mark.parametrize("name", CONSTELLATIONS)
-def test_kernels_equal_the_twin(name, metric, method):
+def test_kernels_equal_numpy(name, metric, method):
     c, rng = CONSTELLATIONS[name], np.random.default_rng(1)
     batch = shuffled_batch(rng, len(c), 333, 1 + np.iscomplexobj(c.points))
     for k, snr_db in enumerate([-40, 0, 15, 30, 150]):
         for depth in (3, 130, 690):  # p reaches 1e-300
             p = skewed(rng, len(c), depth)
-            assert_twins(method, c, pr.AWGN(snr_db), p, batch, metric=metric, points_gradient=k % 2)
+            assert_backends_agree(
+                method, c, pr.AWGN(snr_db), p, batch, metric=metric, points_gradient=k % 2
+            )
 
 
 @both_metrics
 @pytest.mark.parametrize(
     "link", [(pr.qam(16), pr.AWGN(20)), (pr.intensity_pam(8), pr.IMDD(0.1, 0.2))]
 )
-def test_far_noise_goes_to_the_twin(link, metric):
+def test_far_noise_goes_to_numpy(link, metric):
     batch = pr.draw_batch(*link, None, 9000, rng=1)
     noise = batch.noise.copy()
     noise[::500], noise[1::700, 1], noise[2::900] = 8.0, -8.001, 45.0
-    assert_twins("weighted", *link, None, pr.Batch(batch.indices, noise), metric=metric)
+    assert_backends_agree("weighted", *link, None, pr.Batch(batch.indices, noise), metric=metric)
 
 
 def test_a_product_of_bit_posteriors_may_underflow():
     c = pr.Constellation([0, 0.1], [[0] * 12, [1] * 12])
-    assert_twins("weighted", c, pr.AWGN(0), [1e-50, 1], pr.Batch([0, 1], [0.0, 1.0]), metric="bmi")
+    assert_backends_agree(
+        "weighted", c, pr.AWGN(0), [1e-50, 1], pr.Batch([0, 1], [0.0, 1.0]), metric="bmi"
+    )
 
 
 @pytest.mark.parametrize("sigmas", [(0, 0.3), (0.02, 0.01), (0.3, 0.05), (1, 0.01), (1, 3)])
 def test_the_imdd_table_holds_its_error_bound_everywhere(sigmas):
     c, channel = pr.intensity_pam(8), pr.IMDD(*sigmas)
-    edges, polynomials = tabulate(channel, tuple(c.points))
+    *_, edges, polynomials = tabulate(channel, tuple(c.points))
     u = np.random.default_rng(1).uniform(-1, 1, (len(polynomials), 1))
     y = edges[:-1] + np.diff(edges) * (u[:, 0] + 1) / 2
     close(
         np.polyval(polynomials.swapaxes(0, 1), u), channel.log_likelihood(y, c.points), 2e-11, 1e-12
     )
     for metric in ("mi", "bmi"):
-        assert_twins(
+        assert_backends_agree(
             "weighted", c, channel, None, pr.draw_batch(c, channel, None, 500, rng=1), metric=metric
         )
 
@@ -199,7 +203,7 @@ def test_the_cache_notices_any_edit_and_survives_any_damage(tmp_path):
         return int(done.stdout)
 
     assert [misses(), misses()] == [1, 0]
-    for name in ("fast/kernels/lanes.py", "fast/table.py", "arrays.py"):
+    for name in ("fast/kernels/lanes.py", "fast/layouts.py", "arrays.py"):
         with open(tmp_path / "pcs_core" / name, "a") as file:
             file.write("# edited\n")
         assert misses() == 1

@@ -68,7 +68,7 @@ def test_cocob_takes_the_steps_worked_by_hand():
 
 
 def test_the_start_leads_past_the_lower_maxima_of_the_bmi():
-    """The floor is optimize's rate for 64-QAM, which the 256 points hold."""
+    """The bound is optimize's rate for 64-QAM, which the 256 points hold."""
     options = {"metric": "bmi", "epochs": 40, "batch_size": 2**12, "rng": 1}
     assert pr.learn(pr.qam(256), pr.AWGN(3), **options).rate > 1.57446 - 2e-3
 

@@ -69,7 +69,7 @@ def test_exact_rates_equal_those_of_the_general_rule(name, metric, monkeypatch):
 
 
 @both_metrics
-def test_far_apart_points_feel_no_force(metric):
+def test_far_apart_points_have_no_gradient(metric):
     options = {"metric": metric, "demapper": pr.AWGN(298), "points_gradient": True}
     r = pr.exact_rate(pr.qam(16), pr.AWGN(300), **options)
     close(r.value, 4, 1e-13)

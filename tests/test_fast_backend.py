@@ -1,11 +1,11 @@
-"""Each path beside the matched batch against its NumPy twin, on seeded random cases."""
+"""Each path beside the matched batch against its NumPy version, on seeded random cases."""
 
 import tracemalloc
 from dataclasses import astuple
 
 import numpy as np
 import pytest
-from support import assert_twins, both_metrics, close, scattered, shuffled_batch, skewed
+from support import assert_backends_agree, both_metrics, close, scattered, shuffled_batch, skewed
 
 import demappers
 import pcs_ref as pr
@@ -52,21 +52,21 @@ def received(rng, c, channel, p, size):
 
 @each_demapper
 @each_constellation
-def test_batches_equal_the_twin(name, kind):
+def test_batches_equal_numpy(name, kind):
     for rng, (c, channel, p), demapper in cases(name, kind):
         batch = shuffled_batch(rng, len(c), 200, 1 + np.iscomplexobj(c.points))
         metric = rng.choice(["mi", "bmi", "bmi"])
         options = {"metric": metric, "demapper": demapper, "points_gradient": rng.random() < 0.5}
-        if name == "repeated" and channel.snr_db > 60:  # the twin's y - x keeps 8 digits, and the
-            options["points_gradient"] = False  # force between two equal points is just that
-        assert_twins(rng.choice(["weighted", "aref"]), c, channel, p, batch, **options)
+        if name == "repeated" and channel.snr_db > 60:  # NumPy's y - x keeps 8 digits, and the
+            options["points_gradient"] = False  # gradient of two equal points is just that
+        assert_backends_agree(rng.choice(["weighted", "aref"]), c, channel, p, batch, **options)
 
 
 def test_max_log_shares_its_ties():
     c, channel = pr.qam(16), pr.AWGN(6)
     batch = pr.Batch(np.arange(48) % 16, np.outer(np.arange(48) // 16, [0.4, 0]))
     options = {"metric": "bmi", "demapper": pr.MaxLogDemapper(channel), "points_gradient": True}
-    assert_twins("weighted", c, channel, None, batch, **options)
+    assert_backends_agree("weighted", c, channel, None, batch, **options)
 
 
 @both_metrics
@@ -87,7 +87,7 @@ def test_skipping_far_points_moves_nothing_by_1e_13(c, metric):
 
 @each_demapper
 @each_constellation
-def test_llrs_and_measured_rates_equal_the_twin(name, kind):
+def test_llrs_and_measured_rates_equal_numpy(name, kind):
     for rng, inputs, demapper in cases(name, kind):
         sent, y = received(rng, *inputs, 4096 // len(inputs[0]) + 7)
         fast, slow = (
@@ -109,7 +109,7 @@ def test_midway_between_two_points_the_llr_is_that_of_the_prior_at_any_snr(point
 
 
 @each_demapper
-def test_the_twins_rest_and_any_number_of_workers_gives_the_same_bits(kind, monkeypatch):
+def test_numpy_rests_and_any_number_of_workers_gives_the_same_bits(kind, monkeypatch):
     rng, c, channel = np.random.default_rng(1), CONSTELLATIONS["scattered"], pr.AWGN(22)
     inputs, demapper = (c, channel, skewed(rng, len(c))), DEMAPPERS[kind](channel, rng)
     batch, (sent, y) = shuffled_batch(rng, len(c), 20_000, 2), received(rng, *inputs, 20_000)

@@ -1,0 +1,80 @@
+"""The sums over a batch that an estimate needs: what is asked for, and what comes back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.link import Link
+
+
+@dataclass(frozen=True)
+class Job:
+    """A batch holds symbol m counts[m] times, and each of those samples weighs omega[m].
+
+    The link's channel is memoryless. The last two say whether d_points and d_log_sigma are needed.
+    """
+
+    link: Link
+    p: FloatArray
+    counts: IntArray
+    log_omega: FloatArray
+    points_gradient: bool
+    noise_term: bool
+
+
+class Derivatives(NamedTuple):
+    """Of sum_n omega_n g_n over some samples, in nats. NumPy and the kernels both return this."""
+
+    samples: FloatArray  # (M,), how many there are of each symbol
+    mean_score: FloatArray  # (M,), the derivative in each symbol's total weight
+    scatter: FloatArray  # (M,), the scores' summed squared deviations from that mean
+    d_prior: FloatArray  # (M,), in the demapper's prior
+    d_points: FloatArray  # (M, D), G: in the sent points
+    d_log_scale: float  # in ln s
+    d_log_sigma: float  # in ln sigma of the channel, which only a matched demapper follows
+
+
+def score_statistics(
+    scores: FloatArray, sent: IntArray, size: int
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The first three fields of `Derivatives`."""
+    samples = np.bincount(sent, minlength=size).astype(float)
+    mean = np.bincount(sent, scores, size) / np.maximum(samples, 1)
+    return samples, mean, np.bincount(sent, (scores - mean[sent]) ** 2, size).astype(float)
+
+
+def merged(parts: Sequence[Derivatives]) -> Derivatives:
+    """Of all samples, from those of some parts, which are added in their order."""
+    samples = np.array([part.samples for part in parts])
+    means = np.array([part.mean_score for part in parts])
+    total = samples.sum(axis=0)
+    mean = (samples * means).sum(axis=0) / np.maximum(total, 1)
+    scatters = np.array([part.scatter for part in parts]) + samples * (means - mean) ** 2
+    return Derivatives(
+        samples=total,
+        mean_score=mean,
+        scatter=scatters.sum(axis=0),
+        d_prior=np.array([part.d_prior for part in parts]).sum(axis=0),
+        d_points=np.array([part.d_points for part in parts]).sum(axis=0),
+        d_log_scale=sum(part.d_log_scale for part in parts),
+        d_log_sigma=sum(part.d_log_sigma for part in parts),
+    )
+
+
+def standard_error(sums: Derivatives, omega: FloatArray) -> float:
+    """Of sum_n omega_n g_n. The composition is fixed, so only variance within a symbol counts.
+
+    A symbol sent once borrows the pooled variance of the others. If all were sent once, the
+    variance across symbols stands in, which errs on the safe side.
+    """
+    used = np.flatnonzero(omega * sums.samples)
+    samples, scatter = sums.samples[used], sums.scatter[used]
+    freedom = samples - 1
+    if len(used) < 2 and not freedom.any():
+        return np.inf
+    pooled = scatter.sum() / freedom.sum() if freedom.any() else sums.mean_score[used].var(ddof=1)
+    variance = np.where(freedom > 0, scatter / np.maximum(freedom, 1), pooled)
+    return float(np.sqrt((omega[used] ** 2 * samples) @ variance))
