@@ -185,7 +185,9 @@ def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
         return Capacity(p, 2 * half.lower, 2 * half.upper, link.scale(p))
     energy = excess_energy(link.constellation) if link.average else np.zeros(link.size)
     # The rate is flat in the scale at its peak, so the search needs more digits than the result.
-    power = _ScaleSearch(link, energy, min(tol, 1e-9) / 100).best_power() if energy.any() else 0.0
+    # Above two dimensions those would cost hours.
+    search_tol = min(tol, 1e-9) / 100 if link.dimensions <= 2 else 1e-6
+    power = _ScaleSearch(link, energy, search_tol).best_power() if energy.any() else 0.0
     problem = _AtPower(link, energy, power, tol / _MARGIN)
     return problem.certified(_solve(problem, tol / _MARGIN).p)
 

@@ -20,7 +20,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, blocks
-from pcs_core.constellation import Constellation, coordinates, energies, require_constellation
+from pcs_core.constellation import (
+    Constellation,
+    coordinates,
+    energies,
+    kind_of_points,
+    require_constellation,
+)
 from pcs_core.imdd_integral import NODES, field_integral
 from pcs_core.noise_models import Gaussian, SquareLaw
 from pcs_core.protocols import InputDependent
@@ -127,7 +133,8 @@ class Fiber(InputDependent):
     def _noise_model(self, points: FloatArray) -> None:
         """There is none until `given` has settled the SNR."""
         if points.shape[1] != 2:
-            raise ValueError("the fibre takes complex points, not real ones; try qam(64)")
+            kind = kind_of_points(points.shape[1])
+            raise ValueError(f"the fibre takes complex points, not {kind} ones; try qam(64)")
 
     def _power_and_kurtosis(self, constellation: Constellation, p: Any) -> tuple[float, float]:
         """m_2, and m_4 / m_2^2, which is Phi + 2."""
@@ -190,7 +197,8 @@ class IMDD:
         """x as (M, 1), if it is real and a grid of 1e5 steps of sigma2 spans its outputs."""
         x = check.coordinates("x", x)
         if x.shape[1] != 1:
-            raise ValueError("IM/DD takes real points, not complex ones; try intensity_pam(8)")
+            kind = kind_of_points(x.shape[1])
+            raise ValueError(f"IM/DD takes real points, not {kind} ones; try intensity_pam(8)")
         least = max(1e-5 * (np.abs(x).max(initial=0) + _TAIL * self.sigma1) ** 2, 1e-100)
         if self.sigma2 < least:
             raise ValueError(

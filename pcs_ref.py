@@ -62,6 +62,7 @@ from pcs_core.truth.boltzmann import best_maxwell_boltzmann
 from pcs_core.truth.geometry import best_points
 from pcs_core.truth.optimization import best_distribution
 from pcs_core.truth.quadrature import exact_rate
+from pcs_core.truth.required_snr import snr_for_rate
 
 __path__ = package_path(__file__)  # makes the other three scripts parts of this one
 
@@ -349,6 +350,25 @@ def optimize(
     return best_points(link, given, starts, rng, with_p=vary == "both")
 
 
+def required_snr(
+    constellation: Constellation,
+    rate: float,
+    p: ArrayLike | None = None,
+    *,
+    metric: str = "mi",
+    constraint: str = "average",
+) -> float:
+    """The SNR in dB, good to 1e-4, at which the exact MI or BMI on AWGN reaches `rate` bit.
+
+    For an NGMI of G, pass metric="bmi" and the rate H(p) - (1 - G) K.
+
+    >>> round(required_snr(pam(2), 0.5), 3)
+    0.187
+    """
+    link = make_link(constellation, AWGN(0, constraint), metric)
+    return snr_for_rate(link, check.distribution(p, link.size), check.real("rate", rate))
+
+
 __all__ = [
     "AWGN",
     "IMDD",
@@ -389,5 +409,6 @@ __all__ = [
     "read_constellation",
     "read_labels",
     "read_probabilities",
+    "required_snr",
     "weighted_rate",
 ]

@@ -75,6 +75,13 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and np.isinf(value) else value
 
 
+def point_text(coordinates: Any, digits: int) -> str:
+    """A real or complex number; two complex ones, for two polarisations; or three real ones."""
+    if len(coordinates) % 2:
+        return ",".join(f"{value:.{digits}f}" for value in coordinates)
+    return ",".join(f"{complex(*pair):.{digits}f}" for pair in np.reshape(coordinates, (-1, 2)))
+
+
 def say_json(row: Row) -> None:
     say(json.dumps(plain(row)))
 

@@ -51,6 +51,17 @@ class OperatingPoint:
         return scale(energies(c), self.channel.constraint, self.distribution) * coordinates(c)
 
     @property
+    def channel_text(self) -> str:
+        """The channel, with the settings that a sweep does not change."""
+        channel = self.channel
+        if isinstance(channel, pr.Fiber):
+            return f"the fibre (eta_ratio {channel.eta_ratio:g}, follows {channel.follows})"
+        if isinstance(channel, pr.IMDD):
+            return "IM/DD"
+        powers = {"average": "average power", "peak": "peak power", "none": "unscaled"}
+        return f"AWGN ({powers[channel.constraint]})"
+
+    @property
     def label(self) -> str:
         values = ", ".join(f"{value:g}" for value in self.place.values())
         return f"{values} dB" if "snr_db" in self.place else values
@@ -120,15 +131,7 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
         args.seed = secrets.randbelow(2**31)
     if args.constellation is None:
         args.constellation = "256qam" if args.sigma1 is None else "8intensity"
-    other_p = getattr(args, "probabilities", None)
-    seeks_p = args.command == "capacity" or getattr(args, "vary", "") == "probabilities"
-    takes_p = other_p or not seeks_p
-    c, distributions = constellation(args, at=places if takes_p and not other_p else [])
-    if other_p:
-        distributions = pr.read_probabilities(other_p, len(c), at=places)
-    if distributions is None or not takes_p:
-        distributions = [None] * len(places)
-
+    c, distributions = constellation_and_p(args, places)
     demapper = DEMAPPERS[getattr(args, "demapper", "matched")]
     points = [
         OperatingPoint(place, c, channel, demapper and demapper(channel), p)
@@ -137,6 +140,21 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
     for point in points:
         point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
     return points
+
+
+def constellation_and_p(args: Namespace, places: list[Any]) -> tuple[pr.Constellation, Any]:
+    """With a p for each place: from --probabilities, --entropy or the constellation's file."""
+    file, entropy = getattr(args, "probabilities", None), getattr(args, "entropy", None)
+    if file and entropy is not None:
+        raise ValueError("pass either --probabilities or --entropy, not both")
+    seeks_p = args.command == "capacity" or getattr(args, "vary", "") == "probabilities"
+    takes_its_own = not (file or entropy is not None or seeks_p)
+    c, own = constellation(args, at=places if takes_its_own else [])
+    if file:
+        return c, pr.read_probabilities(file, len(c), at=places)
+    if entropy is not None:
+        return c, [pr.maxwell_boltzmann(c, entropy=entropy)] * len(places)
+    return c, own if own is not None and takes_its_own else [None] * len(places)
 
 
 def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, Any]:

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pcs_ref as pr
-from pcs_cli._console import say, say_json, say_row
+from pcs_cli._console import point_text, say, say_json, say_row
 from pcs_cli._inputs import OperatingPoint, operating_points
 from pcs_cli._progress import progress
 from pcs_core import validation as check
 
 
 def _text(value: Any) -> str:
-    return f"{complex(*value):.3f}" if len(value) == 2 else f"{value[0]:.4f}"
+    return point_text(value, 4 if len(value) == 1 else 3)
 
 
 def _sample_moments(ch: Any, x: NDArray[Any], count: int, rng: Any) -> tuple[Any, Any]:
@@ -71,7 +71,13 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
         y = np.array([complex(cell) for cell in cells])
     except ValueError:
         raise ValueError(f"--received is {args.received!r}; write it as 0.3,-1+2j") from None
-    return check.coordinates("--received", y if x.shape[1] == 2 or y.imag.any() else y.real)
+    dimensions = x.shape[1]
+    if dimensions <= 2:
+        return check.coordinates("--received", y if dimensions == 2 or y.imag.any() else y.real)
+    values = y.view(float) if "j" in "".join(cells) else y.real
+    if len(values) % dimensions:
+        raise ValueError(f"--received has {len(values)} coordinates; pass {dimensions} per symbol")
+    return values.reshape(-1, dimensions)
 
 
 def demap(args: Namespace) -> None:

@@ -63,9 +63,11 @@ def learn(args: Namespace) -> None:
         progress.advance()
     if args.plot:
         progress.stage("drawing")
-        epochs, curve = np.unique(np.linspace(0, args.epochs, 51).round().astype(int)), None
+        curve = None
         if len(points) == 1:
-            curve = epochs, [exact(point, p, metric).value for p in result.history[epochs]], metric
+            epochs = np.unique(np.linspace(0, args.epochs, 51).round().astype(int))
+            values = [exact(point, p, metric).value for p in result.history[epochs]]
+            curve = _plots.Curve(epochs, values, metric)
         _plots.plot_results(args.plot, points, rows, curve)
 
 
@@ -96,7 +98,7 @@ def _row(args: Namespace, point: OperatingPoint, table: dict[str, Row]) -> Row:
     if "optimum" in row:
         row["gap"] = row["optimum"] - table["learned"][metric]
     if isinstance(point.channel, pr.AWGN) and point.channel.constraint != "none":
-        dimensions = 2 if np.iscomplexobj(point.constellation.points) else 1
+        dimensions = point.constellation.dimensions
         row["shannon"] = dimensions / 2 * float(np.log2(1 + 10 ** (point.channel.snr_db / 10)))
     return row | {"seed": args.seed} | table["learned"]
 

@@ -23,6 +23,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--variable": {"metavar": "NAME", "help": "which of a file's several constellations"},
     "--labels": {"metavar": "FILE", "help": "bit labels, in place of the constellation's own"},
     "--probabilities": {"metavar": "FILE", "help": "p; for learn, its start"},
+    "--entropy": {"type": float, "metavar": "H", "help": "the Maxwell-Boltzmann p of this entropy"},
+    "--rate": {"metavar": "R", "help": "in bit"},
+    "--ngmi": {"metavar": "G", "help": "1 - (H - BMI) / K"},
     "--snr": {"metavar": "DB", "help": "AWGN: 18 (default), 5,10 or FROM:TO:STEP, ends included"},
     "--constraint": {"choices": ["average", "peak", "none"], "help": "AWGN (default average)"},
     "--sigma1": {"metavar": "S", "help": "IM/DD: noise before the square; sweeps as for --snr"},
@@ -47,7 +50,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--received": {"metavar": "Y,Y,...", "help": "such as 0.3,-1 or 0.3+0.9j (default: samples)"},
     "--parameter": {"choices": ["probabilities", "weights", "logits"], "default": "probabilities"},
     "--channel": {"choices": ["awgn", "imdd", "fiber"], "default": "awgn"},
-    "--dimensions": {"type": int, "choices": [1, 2], "help": "(default: both)"},
+    "--dimensions": {"type": int, "choices": [1, 2, 3, 4], "help": "(default: 1 and 2)"},
     "--precision": {"choices": ["float64", "float32"], "default": "float64"},
     "--extremes": {"action": "store_true", "help": "add zeros in p, and very high SNR"},
     "--out": {"metavar": "FILE", "help": "save the results as .json, .csv or .mat"},
@@ -89,15 +92,24 @@ def _parser() -> _Parser:
 
     add(
         _learn.learn,
-        f"{_LINK} --probabilities --demapper --metric --method --epochs --batches --batch-size "
+        f"{_LINK} --probabilities --entropy --demapper --metric --method --epochs --batches "
+        "--batch-size "
         f"--starts --seed --backend --workers --average --no-optimum {_FILES}",
     )
-    add(_rates.rate, f"{_LINK} --probabilities --demapper --metric --seed {_FILES}")
-    searching = f"{_LINK} --probabilities --demapper --metric --vary --starts --seed {_FILES}"
+    add(_rates.rate, f"{_LINK} --probabilities --entropy --demapper --metric --seed {_FILES}")
+    searching = (
+        f"{_LINK} --probabilities --entropy --demapper --metric --vary --starts --seed {_FILES}"
+    )
     add(_rates.optimize, searching, metric="bmi", starts=8)
     add(_rates.capacity, f"{_LINK} --tol --metric --seed {_FILES}")
-    add(_inspect.channel, f"{_LINK} --probabilities --samples --seed")
-    add(_inspect.demap, f"{_LINK} --probabilities --demapper --received --seed")
+    add(
+        _rates.snr,
+        "--constellation --variable --labels --probabilities --entropy --constraint "
+        "--metric --rate --ngmi --json",
+        metric=None,
+    )
+    add(_inspect.channel, f"{_LINK} --probabilities --entropy --samples --seed")
+    add(_inspect.demap, f"{_LINK} --probabilities --entropy --demapper --received --seed")
     sub = add(
         _oracle.vectors,
         "--parameter --metric --channel --constraint --dimensions --precision --extremes "

@@ -3,7 +3,7 @@
 import io
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ import pcs_ref as pr
 from pcs_cli import _writing
 from pcs_cli._console import Row, notice
 from pcs_cli._inputs import OperatingPoint
+from pcs_core.constellation import coordinates
 
 AXES = {
     "snr_db": "SNR (dB)",
@@ -23,6 +24,26 @@ _RATES = {
     "bmi": ("BMI", "x--"),
     "lower": ("capacity", "o-"),
     "shannon": ("Shannon limit", "k:"),
+}
+MOST_LABELS = 64  # beside moved points; more could not be read
+
+
+class _View(NamedTuple):
+    """One or two coordinates of the points."""
+
+    axes: list[int]
+    names: list[str]
+    title: str = ""
+
+
+_VIEWS = {
+    1: [_View([0], ["amplitude"])],
+    2: [_View([0, 1], ["I", "Q"])],
+    3: [_View([0, 1], ["x", "y"]), _View([0, 2], ["x", "z"])],
+    4: [
+        _View([0, 1], ["XI", "XQ"], "X polarisation"),
+        _View([2, 3], ["YI", "YQ"], "Y polarisation"),
+    ],
 }
 
 
@@ -55,34 +76,84 @@ def save(figure: Any, path: str | Path) -> None:
     _writing.write(path, stream.getvalue())
 
 
-def plot_results(path: str, points: list[OperatingPoint], rows: list[Row], curve: Any) -> None:
-    """curve is (epochs, rates, metric) or None. Of a sweep, the middle point's p is drawn."""
-    figure, panels = new_figure(1 + (len(rows) > 1 or curve is not None))
-    point, middle, left, right = points[len(rows) // 2], rows[len(rows) // 2], panels[0], panels[-1]
-    c, p = pr.Constellation(middle.get("points", point.constellation.points)).points, middle["p"]
-    if np.iscomplexobj(c):
-        area = min(200, 2e4 / len(c)) * (0.05 + np.sqrt(p / p.max()))
-        figure.colorbar(left.scatter(c.real, c.imag, area, p, vmin=0), label="probability")
-        left.set(xlabel="I, before scaling", ylabel="Q, before scaling", aspect="equal")
-    else:
-        left.stem(c, p, basefmt=" ")
-        label(left, "amplitude, before scaling", "probability")
-    left.set_title(
-        f"{'points and ' if 'points' in middle else ''}p at {point.heading} {point.label}"
-    )
+class Curve(NamedTuple):
+    """The exact rate at some epochs of learning."""
+
+    epochs: Any
+    rates: Any
+    metric: str
+
+
+def plot_results(
+    path: str, points: list[OperatingPoint], rows: list[Row], curve: Curve | None = None
+) -> None:
+    """Of a sweep, the middle point's p is drawn."""
+    point, row = points[len(rows) // 2], rows[len(rows) // 2]
+    c = pr.Constellation(row.get("points", point.constellation.points), point.constellation.labels)
+    views = 1 if c.dimensions <= 2 else 2
+    figure, panels = new_figure(views + (len(rows) > 1 or curve is not None))
+    labelled = "points" in row and c.labels is not None and len(c) <= MOST_LABELS
+    for axes, view in zip(panels, _VIEWS[c.dimensions], strict=False):
+        _draw_points(axes, c, row["p"], view, labelled=labelled)
     if curve is not None:
-        right.plot(*curve[:2], label="learned")
-        for k, name in enumerate(key for key in ("optimum", "uniform") if key in rows[0]):
-            right.axhline(rows[0][name], color="k", linestyle=("--", ":")[k], label=name)
-        label(right, "epoch", f"exact {curve[2].upper()} {BIT}")
+        _draw_curve(panels[-1], curve, row)
     elif len(rows) > 1:
-        *others, along = sorted(point.place, key=lambda key: len({row[key] for row in rows}))
-        lines: dict[str, list[Row]] = {}
-        for row in sorted(rows, key=lambda row: row[along]):
-            lines.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
-        for (fixed, line), (key, (text, style)) in product(lines.items(), _RATES.items()):
-            if key in rows[0]:
-                x, y = ([row[k] for row in line] for k in (along, key))
-                right.plot(x, y, style, ms=4, label=text + fixed)
-        label(right, AXES[along], f"rate {BIT}")
+        _draw_sweep(panels[-1], list(point.place), rows)
+    what = "Points and p" if "points" in row else "p"
+    figure.suptitle(f"{what} on {point.channel_text} at {point.heading} {point.label}", fontsize=11)
     save(figure, path)
+
+
+def _draw_points(axes: Any, c: pr.Constellation, p: Any, view: _View, *, labelled: bool) -> None:
+    """Points that fall together in this view add their probabilities."""
+    x = coordinates(c)[:, view.axes]
+    places, place = np.unique(x, axis=0, return_inverse=True)
+    marginal = np.bincount(place.ravel(), p)
+    names = [f"{name}, before scaling" for name in view.names]
+    if len(view.axes) == 1:
+        axes.stem(places[:, 0], marginal, basefmt=" ")
+        label(axes, names[0], "probability")
+        x = np.column_stack([x, p])
+    else:
+        area = min(200, 2e4 / len(places)) * (0.05 + np.sqrt(marginal / marginal.max()))
+        if np.ptp(marginal) <= 1e-9 * marginal.max():
+            axes.scatter(*places.T, area / 2)
+        else:
+            dots = axes.scatter(*places.T, area, marginal, vmin=0)
+            axes.figure.colorbar(dots, ax=axes, label="probability")
+        axes.set(xlabel=names[0], ylabel=names[1], aspect="equal", title=view.title)
+    if labelled:
+        axes.margins(0.12)
+        for at, bits in zip(x, np.asarray(c.labels), strict=True):
+            style = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
+            axes.annotate("".join(map(str, bits)), at, fontsize=8 if len(c) <= 16 else 5, **style)
+
+
+def _draw_curve(axes: Any, curve: Curve, row: Row) -> None:
+    """The rate is flat after a few epochs, but its gap to the optimum keeps falling."""
+    metric, rates = curve.metric.upper(), np.array(curve.rates)
+    if "optimum" in row and (rates < row["optimum"]).any():
+        axes.set_yscale("log", nonpositive="mask")
+        axes.plot(curve.epochs, row["optimum"] - rates, label="learned")
+        rivals = {key: row["optimum"] - row[key] for key in ("uniform", "maxwell_boltzmann")}
+        rivals, text = {key: gap for key, gap in rivals.items() if gap > 0}, f"optimum - {metric}"
+    else:
+        axes.plot(curve.epochs, rates, label="learned")
+        rivals, text = {"uniform": row["uniform"]}, f"exact {metric}"
+    for key, level in rivals.items():
+        name, style = {"uniform": ("uniform", ":"), "maxwell_boltzmann": ("best MB", "--")}[key]
+        axes.axhline(level, color="k", linestyle=style, label=name)
+    label(axes, "epoch", f"{text} {BIT}")
+
+
+def _draw_sweep(axes: Any, place: list[str], rows: list[Row]) -> None:
+    """Along the setting that has the most values, with a line for each value of another."""
+    *others, along = sorted(place, key=lambda key: len({row[key] for row in rows}))
+    lines: dict[str, list[Row]] = {}
+    for row in sorted(rows, key=lambda row: row[along]):
+        lines.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
+    for (fixed, line), (key, (text, style)) in product(lines.items(), _RATES.items()):
+        if key in rows[0]:
+            x, y = ([row[k] for row in line] for k in (along, key))
+            axes.plot(x, y, style, ms=4, label=text + fixed)
+    label(axes, AXES[along], f"rate {BIT}")

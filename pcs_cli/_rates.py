@@ -9,8 +9,8 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_cli import _plots, _saving, _writing
-from pcs_cli._console import Row, notice, say, say_json, say_row
-from pcs_cli._inputs import OperatingPoint, operating_points
+from pcs_cli._console import Row, notice, point_text, say, say_json, say_row
+from pcs_cli._inputs import OperatingPoint, constellation_and_p, operating_points, sweep
 from pcs_cli._progress import progress
 from pcs_core.constellation import coordinates
 
@@ -68,10 +68,9 @@ def _tabulate(
     if not args.json and len(rows) == 1 and len(rows[0]["p"]) <= 16 and args.command != "rate":
         say("p: " + " ".join(f"{p:.6f}" for p in rows[0]["p"]))
         if "points" in rows[0]:
-            moved = pr.Constellation(rows[0]["points"]).points
-            say("points: " + " ".join(f"{c:.6f}" for c in moved))
+            say("points: " + " ".join(point_text(c, 6) for c in rows[0]["points"]))
     if args.plot:
-        _plots.plot_results(args.plot, points, rows, None)
+        _plots.plot_results(args.plot, points, rows)
 
 
 def rate(args: Namespace) -> None:
@@ -118,3 +117,45 @@ def capacity(args: Namespace) -> None:
         return bounds | {"entropy": pr.entropy(r.p), "p": r.p}
 
     _tabulate(args, prepare(args), solve)
+
+
+def snr(args: Namespace) -> None:
+    """the SNR in dB at which a rate or an NGMI is reached, on AWGN"""
+    if (args.rate is None) == (args.ngmi is None):
+        raise ValueError("pass either --rate or --ngmi")
+    metric = args.metric or ("mi" if args.ngmi is None else "bmi")
+    if args.ngmi is not None and metric == "mi":
+        raise ValueError("--ngmi is a normalised BMI; leave out --metric mi")
+    args.constellation = args.constellation or "256qam"
+    c, (p,) = constellation_and_p(args, places=[None])
+    entropy = pr.entropy(np.full(len(c), 1 / len(c)) if p is None else p)
+    if args.ngmi is None:
+        rows: list[Row] = [{"rate": rate} for rate in sweep("--rate", args.rate)]
+    elif c.labels is None:
+        raise ValueError("--ngmi needs labels; pass them with --labels")
+    else:
+        bits, targets = c.labels.shape[1], sweep("--ngmi", args.ngmi)
+        rows = [{"ngmi": ngmi, "rate": entropy - (1 - ngmi) * bits} for ngmi in targets]
+        if not 1 - entropy / bits < min(targets) <= max(targets) < 1:
+            raise ValueError(
+                f"--ngmi is {args.ngmi}; with an entropy of {entropy:.9g} bit, pass one above "
+                f"{1 - entropy / bits:.6g} and below 1"
+            )
+    progress.plan(len(rows))
+    for row in rows:
+        options = {"metric": metric, "constraint": args.constraint or "average"}
+        snr_db = pr.required_snr(c, row["rate"], p, **options)
+        progress.advance()
+        if args.json:
+            say_json(row | {"metric": metric, "entropy": entropy, "snr_db": snr_db})
+            continue
+        if row is rows[0]:
+            say_row(
+                [
+                    *("NGMI" if key == "ngmi" else metric.upper() for key in row),
+                    "entropy",
+                    "SNR (dB)",
+                ],
+                6,
+            )
+        say_row([*row.values(), entropy, f"{snr_db:.4f}"], 6)

@@ -16,7 +16,7 @@ import scipy
 import pcs_ref as pr
 from pcs_cli._console import Row, plain
 from pcs_cli._writing import write
-from pcs_core.constellation import coordinates
+from pcs_core.constellation import COORDINATE_NAMES, coordinates
 from pcs_core.validation import MAX_FILE_BYTES
 
 FORMAT = "pcs-ref-results"
@@ -55,8 +55,8 @@ def _free_name(path: Path) -> Any:
 
 def check_size(path: str, points: int, operating_points: int) -> None:
     """Results must stay small enough to be read again. The bytes are upper bounds."""
-    each = {".json": 26, ".csv": 450, ".mat": 8}[Path(path).suffix.lower()]
-    if operating_points * (points * each + 600) + 400 * points > MAX_FILE_BYTES:
+    each = {".json": 26, ".csv": 500, ".mat": 8}[Path(path).suffix.lower()]
+    if operating_points * (points * each + 600) + 450 * points > MAX_FILE_BYTES:
         raise ValueError(
             f"--out {path} could exceed the limit of 64 MB; use .mat, or split the sweep"
         )
@@ -97,7 +97,7 @@ def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -
         }
         return matlab(head | arrays | body)
     table = [
-        dict(zip("IQ", point, strict=False))
+        dict(zip(COORDINATE_NAMES[c.dimensions - 1], point, strict=True))
         | {"label": "".join(map(str, bits)), "probability": p}
         | {key: value for key, value in row.items() if key not in ("p", *texts)}
         for row in rows

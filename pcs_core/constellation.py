@@ -10,14 +10,16 @@ from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, read_only
 
 MAX_BITS = 32
+COORDINATE_NAMES = (("I",), ("I", "Q"), ("x", "y", "z"), ("XI", "XQ", "YI", "YQ"))  # in files
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Constellation:
     """M points and, for BMI, their distinct bit labels.
 
-    points: (M,) real or complex; real coordinates (M, 1) or (M, 2) are taken too. The dtype
-        decides the noise: [-1, 1] is real and [-1+0j, 1+0j] complex.
+    points: (M,) real or complex; real coordinates (M, D) for D up to 4; or complex (M, 2), for two
+        polarisations. The dtype decides the noise: [-1, 1] is real and [-1+0j, 1+0j] complex.
+        Kept as real (M,), as complex (M,), or above two dimensions as real (M, D).
     labels: (M, K) bits, most significant first, or M integers from 0. Kept as (M, K) bits.
     """
 
@@ -29,15 +31,20 @@ class Constellation:
         check.count("the number of points", len(c), 1, check.MAX_POINTS)
         if 0 < np.abs(c).max() < 1 / check.MAX_MAGNITUDE:
             raise ValueError("points are all below 1e-100 in magnitude; rescale them")
-        flat = (c.view(np.complex128) if c.shape[1] == 2 else c)[:, 0].copy()
-        object.__setattr__(self, "points", read_only(flat))
+        kept: NDArray[Any] = c.view(np.complex128) if c.shape[1] == 2 else c
+        object.__setattr__(self, "points", read_only(kept if c.shape[1] > 2 else kept[:, 0].copy()))
         object.__setattr__(self, "labels", None if labels is None else label_bits(labels, len(c)))
 
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def dimensions(self) -> int:
+        """D, the number of real coordinates of a point."""
+        return coordinates(self).shape[1]
+
     def __repr__(self) -> str:
-        kind = "complex" if np.iscomplexobj(self.points) else "real"
+        kind = kind_of_points(self.dimensions)
         bits = "no" if self.labels is None else f"{self.labels.shape[1]}-bit"
         return f"<Constellation of {len(self)} {kind} points, {bits} labels>"
 
@@ -48,6 +55,10 @@ class Constellation:
 def coordinates(constellation: Constellation) -> FloatArray:
     """c as real (M, D)."""
     return constellation.points.view(np.float64).reshape(len(constellation), -1)
+
+
+def kind_of_points(dimensions: int) -> str:
+    return {1: "real", 2: "complex"}.get(dimensions, f"{dimensions}-D")
 
 
 def energies(constellation: Constellation) -> FloatArray:

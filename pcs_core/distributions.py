@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, IntArray, softmax, times_log
-from pcs_core.constellation import Constellation, coordinates, energies, require_constellation
+from pcs_core.constellation import Constellation, energies, require_constellation
 
 
 def entropy(p: ArrayLike) -> float:
@@ -47,7 +47,7 @@ def shaped_start(constellation: Constellation) -> FloatArray:
     Square QAM and PAM take nu = 40 / 170 on the odd integers, which leads past the BMI's lower
     maxima at low SNR. Their mean energy over their least gives them away at any scale or angle.
     """
-    energy, dimensions = energies(constellation), coordinates(constellation).shape[1]
+    energy, dimensions = energies(constellation), constellation.dimensions
     if not excess_energy(constellation).any():
         return np.full(len(energy), 1 / len(energy))
     if np.isclose(energy.mean() / (len(energy) ** (2 / dimensions) - 1), energy.min() / 3, 5e-3, 0):

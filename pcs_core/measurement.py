@@ -51,14 +51,14 @@ def spot_check(count: int) -> slice:
 
 
 class Fit(NamedTuple):
-    """y = gain (x + noise), with a complex gain for complex points; the variance is like N0."""
+    """y = gain (x + noise), with a variance like N0. Both polarisations share a complex gain."""
 
     gain: complex
     variance: float
     evidence: float  # its log-likelihood over that of gain 1 and the assumed variance
 
     def undo(self, y: FloatArray) -> FloatArray:
-        if y.shape[1] == 1:
+        if y.shape[1] % 2:
             return y / self.gain.real
         return (y.view(np.complex128) / self.gain).view(np.float64)
 
@@ -69,7 +69,7 @@ def fit_gain(x: FloatArray, y: FloatArray, assumed: float) -> Fit | None:
     Scaling y to the power of x instead would count the noise as signal.
     """
     samples, dimensions = x.shape
-    a, b = (np.ravel(it.copy().view(np.complex128) if dimensions == 2 else it) for it in (x, y))
+    a, b = (np.ravel(it.copy().view(np.complex128) if dimensions % 2 == 0 else it) for it in (x, y))
     if samples < 2 or not (overlap := np.vdot(a, b)):
         return None
     gain = overlap / np.vdot(a, a).real

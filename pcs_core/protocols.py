@@ -1,6 +1,6 @@
 """What a user's own demapper or channel must offer. Subclassing is optional.
 
-All arrays are real float64, with D = 1 or 2 coordinates on the last axis.
+All arrays are real float64, with D = 1 to 4 coordinates on the last axis.
 """
 
 from abc import ABC, abstractmethod

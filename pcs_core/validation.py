@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pcs_core.arrays import FloatArray, IntArray, Seed
 
 MAX_POINTS = 16_384
+MAX_DIMENSIONS = 4
 MAX_SAMPLES = 2**26
 MAX_SNR_DB = 300
 MAX_FILE_BYTES = 64 * 2**20
@@ -117,16 +118,17 @@ def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> Floa
 
 
 def coordinates(name: str, value: Any) -> FloatArray:
-    """Real (N,), complex (N,) or real (N, D) values as a real (N, D) copy, D = 1 or 2."""
+    """A real (N, D) copy of real or complex values: (N,), or with up to four coordinates a row."""
     array = np.atleast_1d(numbers(name, value))
-    if array.dtype.kind == "c" and array.shape[1:] in ((), (1,)):
-        array = np.column_stack([array.real, array.imag])
-    elif array.ndim == 1:
+    shape = array.shape
+    if array.ndim == 1:
         array = array[:, None]
-    if array.shape[1:] not in ((1,), (2,)) or array.dtype.kind == "c":
+    if array.dtype.kind == "c" and array.ndim == 2:  # I and Q of one polarisation, then the other
+        array = np.stack([array.real, array.imag], axis=2).reshape(shape[0], 2 * array.shape[1])
+    if array.ndim > 2 or not 1 <= array.shape[1] <= MAX_DIMENSIONS:
         raise ValueError(
-            f"{name} has shape {array.shape}; pass real or complex values of shape (N,), "
-            "or real coordinates of shape (N, 1) or (N, 2)"
+            f"{name} has shape {shape}; pass one row each, of at most {MAX_DIMENSIONS} real "
+            "coordinates: real or complex (N,), real (N, D), or complex (N, 2)"
         )
     array = np.array(array, dtype=np.float64, order="C")
     if np.abs(array).max(initial=0) > MAX_MAGNITUDE:
@@ -137,6 +139,11 @@ def coordinates(name: str, value: Any) -> FloatArray:
 def received_and_sent(y: Any, x: Any) -> tuple[FloatArray, FloatArray]:
     """y as (N, D) and x as (M, D), with the same D."""
     y, x = coordinates("y", y), coordinates("x", x)
+    if y.shape[1] != x.shape[1] and max(y.shape[1], x.shape[1]) > 2:
+        raise ValueError(
+            f"the received values y have {y.shape[1]} real coordinates, and the points "
+            f"{x.shape[1]}; pass y with one row per symbol, shape (N, {x.shape[1]})"
+        )
     if y.shape[1] != x.shape[1]:
         raise ValueError(
             "of the received values y and the points, one is real and one complex; "

@@ -98,6 +98,16 @@ _IMDD_EXTREMES = [
     _Row("intensity", 8, (0.2, 0.4), "zeros", "near"),
     _Row("intensity", 8, (0.004, 0.004), "skewed", "near"),
 ]
+# In three and four dimensions. The first two serve code that samples, and the last two are extreme.
+_IN_SPACE = [
+    _Row("scattered", 8, 5, "uneven", "far"),
+    _Row("cube", 16, 3, "shaped", "near"),
+    _Row("scattered", 16, 7, "skewed", "near"),
+    _Row("scattered", 4, 0, "uniform", "near"),
+    _Row("scattered", 32, -2, "uneven", "far"),
+    _Row("scattered", 8, 4, "zeros", "near"),
+    _Row("cube", 16, 150, "uneven", "far"),
+]
 # For code that samples: no symbol is rare, and 1024 p is whole, so that no rounding biases a batch.
 _AWGN_SAMPLED = [
     _Row("pam", 4, 5, "dyadic", "far"),
@@ -150,6 +160,9 @@ def _rows(settings: Settings, *, sampled: bool) -> list[_Row]:
         rows, extremes = _IMDD_SAMPLED if sampled else _IMDD, _IMDD_EXTREMES
     elif settings.constellation is not None:
         rows, extremes = _OWN[:2] if sampled else _OWN, _AWGN_EXTREMES
+    elif settings.dimensions in (3, 4):
+        dyadic = [row._replace(shape="dyadic") for row in _IN_SPACE[:2]]
+        rows, extremes = dyadic if sampled else _IN_SPACE[:-2], _IN_SPACE[-2:]
     else:
         rows, extremes = _AWGN_SAMPLED if sampled else _AWGN, _AWGN_EXTREMES
     return rows + extremes if settings.extremes else rows
@@ -165,7 +178,7 @@ def _case(settings: Settings, row: _Row) -> Case:
     seed = name if own is None else f"{name}{load}{row.noise}"
     rng = np.random.RandomState(zlib.crc32(seed.encode()))  # NumPy froze this generator's stream
     if own is None:
-        points, labels = _constellation(row.family, row.size, rng)
+        points, labels = _constellation(row.family, row.size, settings.dimensions, rng)
     else:
         labelled = pr.Constellation(own.points, range(len(own))) if own.labels is None else own
         points, labels = coordinates(own).copy(), np.array(labelled.labels)
@@ -209,16 +222,21 @@ def changed(case: Case, settings: Settings, **fields: Any) -> Case:
     return replace(case, parameters=parameters[settings.parameter])
 
 
-def _constellation(family: str, size: int, rng: np.random.RandomState) -> tuple[Array, Array]:
+def _constellation(
+    family: str, size: int, dimensions: int | None, rng: np.random.RandomState
+) -> tuple[Array, Array]:
     known = {"pam": pr.pam, "qam": pr.qam, "psk": pr.psk, "intensity": pr.intensity_pam}
     if family in known:
         c = known[family](size)
+    elif family == "cube":  # a bit for each of four axes; in 3-D the fourth chooses the cube's size
+        signs = 1.0 - 2 * np.array(pr.qam(size).labels)
+        cubes = signs if dimensions == 4 else signs[:, :3] * (2 + signs[:, 3:])
+        c = pr.Constellation(cubes, pr.qam(size).labels)
     else:
-        shape = (size, 2 if family == "complex" else 1)
-        spread = (
-            rng.uniform(0.25, 2.5, shape) if family == "positive" else rng.uniform(-2, 2, shape)
-        )
-        c = pr.Constellation(np.round(spread * 1024) / 1024, rng.permutation(size))
+        shape = (size, {"complex": 2, "scattered": dimensions or 0}.get(family, 1))
+        low, high = (0.25, 2.5) if family == "positive" else (-2, 2)
+        points = np.round(rng.uniform(low, high, shape) * 1024) / 1024
+        c = pr.Constellation(points, rng.permutation(size))
     return coordinates(c).copy(), np.array(c.labels)
 
 

@@ -32,7 +32,7 @@ def check(function: Function, **settings: Any) -> Report:
         metric         "mi", "bmi"
         channel        "awgn", "imdd", "fiber"
         constraint     "average", "peak", "none"              for AWGN
-        dimensions     None (both), 1, 2
+        dimensions     None (1 and 2), 1, 2, 3, 4
         precision      "float64", "float32"                   sets the tolerances
         extremes       False, True                            adds zeros in p, and very high SNR
         constellation  None, or the one of every case

@@ -95,7 +95,7 @@ def _traits(trial: Trial) -> dict[str, bool]:
     return {
         "uniform p": np.ptp(trial.p) < 1e-12,
         "real points": real,
-        "complex points": not real,
+        "complex points": trial.points.shape[1] == 2,
         "points of equal energy": np.ptp(energy) <= 1e-9 * energy.max(),
         "a batch whose composition is p": np.abs(trial.p - trial.q).max() < 1e-12,
         "no zeros in p": bool(trial.p.all()),

@@ -13,6 +13,7 @@ from pcs_oracle._settings import Array, Settings
 from pcs_oracle._trial import Numbers, Outcome, Reading, Trial, composition, reading_of, trial_of
 
 DRAWS_FALSE_ALARM = 1e-9
+_NOT_FROM_P = "its indices are not drawn from p; a Gumbel sampler takes ln p, not p"
 
 
 def outcome_of(function: Function, case: Case, settings: Settings) -> Outcome:
@@ -39,6 +40,8 @@ def examine(function: Function, case: Case, trial: Trial, answer: Numbers) -> Re
         readings.append(replace(reading, own_draws="indices" in answer))
         if not reading.wrong:
             return readings[-1]
+    if trial.settings.method == "any" and trials[0].estimator == "weighted":
+        raise NoAnswer(_NOT_FROM_P)
     return readings[0]
 
 
@@ -58,5 +61,5 @@ def _on_draws(trial: Trial, case: Case, indices: Array) -> list[Trial]:
     if not estimators and method == "weighted":
         raise NoAnswer("its indices lack a symbol, and importance weights need every one")
     if not estimators:
-        raise NoAnswer("its indices are not drawn from p; a Gumbel sampler takes ln p, not p")
+        raise NoAnswer(_NOT_FROM_P)
     return [replace(trial, estimator=estimator) for estimator in estimators]

@@ -11,7 +11,6 @@ from pcs_core.arrays import LN2
 from pcs_core.constellation import energies
 from pcs_core.protocols import log_sigma_gradients
 from pcs_core.scaling import peak_shares, scale
-from pcs_oracle._mistakes import TERMS
 from pcs_oracle._settings import Array
 from pcs_oracle._trial import Numbers, Trial
 
@@ -164,8 +163,8 @@ def model_terms(trial: Trial, flaws: Flaws, kinds: set[str]) -> Numbers:
     in_p = [entropy_term * LN2, sampling * trial.sampling_factor, prior]
     in_p += [d_log_scale * scale_in_p, -d_log_scale * sigma_in_p]
     in_points = [s * d_points, d_log_scale * scale_in_points, -d_log_scale * sigma_in_points]
-    stacks = zip(TERMS, ([entropy * LN2, scores], in_p, in_points), strict=True)
-    return {kind: np.array(terms) / LN2 for kind, terms in stacks}
+    stacks = {"value": [entropy * LN2, scores], "gradient": in_p, "points_gradient": in_points}
+    return {kind: np.array(terms) / LN2 for kind, terms in stacks.items()}
 
 
 def entropy_of(trial: Trial, *, bitwise: bool) -> tuple[float, Array]:

@@ -55,7 +55,7 @@ class _Probe:
     def changes(self, case: Case) -> Array:
         """Of each score, from the case under test to this one; NaN where its draw flipped."""
         answer = ask(self.function, case, self.trial)
-        same = answer.get("indices", case.indices) == self.sent
+        same = answer.get("indices", self.sent) == self.sent
         if same.mean() < 1 - MOST_FLIPS:
             raise NoAnswer("its indices jump between nearly equal cases; seed them in every call")
         return np.where(same, _checked_scores(answer, self.omega) - self.scores, np.nan)
@@ -173,8 +173,11 @@ def _advantage(probe: _Probe) -> float:
     a = channel.log_likelihood(y, x) + log(composition(sent, len(x)))
     true = a[np.arange(len(sent)), sent] - log_sum_exp(a)
     advantage = float(probe.scores.sum() - true.sum())
-    if advantage > BEYOND_CHANCE and not probe.changes(replace(case, noise=-case.noise)).any():
-        # The code has noise of its own, so the two sums differ by chance as well.
+    others = [replace(case, noise=-case.noise)]
+    if probe.sent is case.indices:
+        others.append(replace(case, indices=np.roll(case.indices, 1)))
+    if advantage > BEYOND_CHANCE and not all(probe.changes(it).any() for it in others):
+        # The code has samples of its own, so the two sums differ by chance as well.
         advantage -= 6 * np.sqrt(len(sent) * (true.var() + probe.scores[used].var()))
     return advantage
 

@@ -126,7 +126,9 @@ def check_sampled(
     biases = {"value": value, "gradient": gradient}
     listed = [f"{bias:.2g} bit in the {kind}" for kind, bias in biases.items() if bias is not None]
     lines = []
-    if not report.passed and not report.mistakes and _only_the_gradient_is_off(readings):
+    if not report.passed and chosen.method != "exact":
+        lines += _ignored_samples(function, cases[0], chosen)
+    if not (report.passed or report.mistakes or lines) and _only_the_gradient_is_off(readings):
         lines.append(STRAIGHT_THROUGH)
     if listed:
         lines.append(
@@ -135,29 +137,30 @@ def check_sampled(
         )
     if gradient is not None and not all(np.all(it.trial.judged) for it in readings):
         lines.append("The gradient's entries for symbols that are seldom sent are not judged.")
-    if (
-        not report.passed
-        and chosen.method != "exact"
-        and _ignores_batch(function, cases[0], chosen)
-    ):
-        lines.append(_IGNORES_BATCH)
     report = replace(report, detectable_value_bias=value, detectable_gradient_bias=gradient)
     return adding(report, *lines)
 
 
-_IGNORES_BATCH = (
-    'Two batches gave the same answer. If the code integrates, pass method="exact", with its '
-    "error as tolerance. If it draws its own samples, seed the generator outside the function."
-)
+def _ignored_samples(function: Function, case: Case, settings: Settings) -> list[str]:
+    """A sentence, if the answer stays the same for other noise, or for other symbols."""
+    trial = trial_of(case, settings)
 
+    def ignores(**fields: Any) -> bool:
+        other = ask(function, replace(case, **fields), trial)
+        return all(np.array_equal(first[kind], other.get(kind, np.nan)) for kind in first)
 
-def _ignores_batch(function: Function, case: Case, settings: Settings) -> bool:
-    batches = islice(_fresh(case, settings, 0)[0], 2)
     try:
-        first, second = (ask(function, it, trial_of(it, settings)) for it in batches)
+        first = ask(function, case, trial)
+        if "indices" in first or not ignores(indices=np.roll(case.indices, 1)):
+            return []
+        if "scores" in first or not ignores(noise=-case.noise):
+            return ['The code does not use case.indices. Return its own symbols as "indices".']
     except NoAnswer:
-        return False
-    return all(np.allclose(first[kind], second.get(kind, np.nan), 1e-12, 1e-12) for kind in first)
+        return []
+    return [
+        'Two batches gave the same answer. If the code integrates, pass method="exact", with its '
+        "error as tolerance. If it draws its own samples, seed the generator outside the function."
+    ]
 
 
 def _only_the_gradient_is_off(readings: list[Reading]) -> bool:
@@ -171,8 +174,8 @@ def advice_from_averages(function: Function, readings: dict[Case, Reading]) -> l
         return []
     settings, own_draws = readings[failed[0]].trial.settings, readings[failed[0]].own_draws
     values_differ = any("value" in it.wrong for it in readings.values())
-    if values_differ and _ignores_batch(function, failed[0], settings):
-        return [_IGNORES_BATCH]
+    if ignored := _ignored_samples(function, failed[0], settings):
+        return ignored
     means = []
     for case in dict.fromkeys([*failed[:2], failed[len(failed) // 2]]):
         try:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 import pcs_ref as pr
 from pcs_core import validation as check
-from pcs_core.constellation import coordinates
 
 Array = NDArray[Any]
 
@@ -19,7 +18,7 @@ CHOICES = {
     "metric": ("mi", "bmi"),
     "channel": ("awgn", "imdd", "fiber"),
     "constraint": ("average", "peak", "none"),
-    "dimensions": (None, 1, 2),
+    "dimensions": (None, 1, 2, 3, 4),
     "precision": ("float64", "float32"),
     "extremes": (False, True),
 }
@@ -94,16 +93,18 @@ def _own_p(keywords: dict[str, Any]) -> Any:
 def _refuse_conflicts(s: Settings) -> None:
     dimensions = s.dimensions
     if s.constellation is not None:
-        dimensions = coordinates(s.constellation).shape[1]
+        dimensions = s.constellation.dimensions
         if s.dimensions not in (None, dimensions):
             raise ValueError(f"dimensions is {s.dimensions}, but the points have {dimensions}")
         if s.metric == "bmi" and s.constellation.labels is None:
             raise ValueError("BMI needs labels; pass constellation=Constellation(points, labels)")
-    if s.channel == "imdd" and (dimensions == 2 or s.constraint == "peak" or s.snr_db is not None):
+    if s.channel == "imdd" and (
+        dimensions not in (None, 1) or s.constraint == "peak" or s.snr_db is not None
+    ):
         raise ValueError(
             "IM/DD has real, unscaled points and no SNR; leave out dimensions, constraint, snr_db"
         )
-    if s.channel == "fiber" and (dimensions == 1 or s.constraint != "average"):
+    if s.channel == "fiber" and (dimensions not in (None, 2) or s.constraint != "average"):
         raise ValueError(
             "the fibre has complex points of unit power; leave out dimensions and constraint"
         )

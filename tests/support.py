@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 BATCHES = json.loads((DATA / "batches.json").read_text())["cases"]
 REFERENCE = json.loads((DATA / "reference.json").read_text())
+DIMENSIONS = json.loads((DATA / "dimensions.json").read_text())
 ESTIMATORS = {"weighted": pr.weighted_rate, "aref": pr.aref_rate}
 TERMS = ("entropy", "sampling", "prior", "normalization")
 
@@ -39,6 +40,10 @@ def shared(name):
 def unpack(case):
     channel = (pr.AWGN if "snr_db" in case["channel"] else pr.IMDD)(**case["channel"])
     return pr.Constellation(case["points"], case["labels"]), channel, case["p"]
+
+
+def coordinates(c):
+    return c.points.view(float).reshape(len(c), -1)
 
 
 def opaque(model):

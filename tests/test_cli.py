@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import REFERENCE, ROOT, close, python
+from support import DIMENSIONS, REFERENCE, ROOT, close, python
 
 import pcs_ref as pr
 from pcs_cli import _experiments
@@ -85,6 +85,7 @@ def test_demap_takes_complex_values(run):
         "--constellation 8pam --snr 3,9",
         "--constellation 2psk --snr 0",
         "--sigma1 0.1 --sigma2 0.3,0.6",
+        "--constellation {files}/../switched_qpsk.csv --snr 0",
     ],
 )
 def test_results_read_back_to_the_same_rates(link, suffix, run, tmp_path):
@@ -141,6 +142,10 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
         ("optimize --vary points --sigma1 0.1 --sigma2 0.1", "grow"),
         ("learn --metric gmi", "--metric"),
         ("lern", "lern"),
+        ("snr", "--rate or --ngmi"),
+        ("snr --rate 8", "entropy of p, 8 bit"),
+        ("snr --ngmi 0.1 --entropy 4", "above 0.5"),
+        ("rate --entropy 9", "entropy is 9"),
         ("demap --received x", "--received"),
         ("reproduce nothing --out a", "nothing"),
         ("check missing.json", "missing.json"),
@@ -158,6 +163,7 @@ def test_bad_input_gives_one_line_and_status_2(line, cause, run):
         "optimize --constellation 4pam --snr 0,5",
         "optimize --constellation 4qam --vary both --snr 3 --starts 1",
         "capacity --sigma1 0.1,0.2 --sigma2 0.5,1",
+        "rate --constellation {files}/../switched_qpsk.csv --snr 2",
     ],
 )
 def test_plots_are_drawn(line, run, tmp_path):
@@ -221,3 +227,21 @@ def test_reproduce_does_not_resume_points_that_had_another_start(run, tmp_path, 
         True,
     ]
     assert json.loads((tmp_path / "points.json").read_text())["points"].items() > old.items()
+
+
+def test_snr_takes_a_rate_or_an_ngmi_and_an_entropy(run):
+    right = DIMENSIONS["required_snr"]
+    assert "10.1570" in run("snr --constellation 16qam --rate 3.2")[0]
+    (row,) = run("snr --constellation 64qam --entropy 5.2 --ngmi 0.8 --json")
+    close([row["rate"], row["snr_db"]], [4, right[2]["snr_db"]], 1e-5)
+    (again,) = run(f"rate --constellation 64qam --entropy 5.2 --snr {right[2]['snr_db']} --json")
+    close([again["entropy"], again["bmi"]], [5.2, 4], 1e-6)
+
+
+def test_four_dimensions_go_through_the_commands(run):
+    right, link = DIMENSIONS["cases"][2], "--constellation {files}/../switched_qpsk.csv --snr 2"
+    (row,) = run(f"learn {link} {SMALL} --no-optimum --json")
+    close([row["uniform"], row["shannon"]], [right["mi"], 2 * np.log2(1 + 10**0.2)], 1e-6)
+    close(run(f"channel {link} --samples 99 --json")[0]["variance"], 10**-0.2, 1e-15)
+    pairs, reals = (run(f"demap {link} --received {y}")[0] for y in ("1+2j,3j", "1,2,0,3"))
+    assert pairs == reals and "1.000+2.000j,0.000+3.000j" in pairs

@@ -5,7 +5,15 @@ from dataclasses import astuple
 
 import numpy as np
 import pytest
-from support import assert_backends_agree, both_metrics, close, scattered, shuffled_batch, skewed
+from support import (
+    assert_backends_agree,
+    both_metrics,
+    close,
+    coordinates,
+    scattered,
+    shuffled_batch,
+    skewed,
+)
 
 import demappers
 import pcs_ref as pr
@@ -18,6 +26,8 @@ CONSTELLATIONS = {
     "swapped bits": pr.Constellation(pr.qam(16).points, pr.qam(16).labels[:, [2, 0, 3, 1]]),
     "scattered": scattered(RNG, 75, 2),
     "real": scattered(RNG, 11, 1),
+    "3-D": scattered(RNG, 9, 3),
+    "4-D": scattered(RNG, 70, 4),
     "repeated": pr.Constellation([1, 1, 1j, -1, -1, 2j], [0, 1, 2, 3, 4, 6]),
     "fixed bit": pr.Constellation([-1, 2], [[0, 1], [1, 1]]),
 }
@@ -44,9 +54,9 @@ def cases(name, kind):
 
 
 def received(rng, c, channel, p, size):
-    sent, energy = rng.choice(len(c), size, p=p), abs(c.points) ** 2
+    sent, energy = rng.choice(len(c), size, p=p), (coordinates(c) ** 2).sum(1)
     power = {"average": p @ energy, "peak": energy.max(), "none": 1}[channel.constraint]
-    noise = rng.standard_normal((size, 1 + np.iscomplexobj(c.points)))
+    noise = rng.standard_normal((size, c.dimensions))
     return sent, channel.transmit(c.points[sent] / power**0.5, noise)
 
 
@@ -54,7 +64,7 @@ def received(rng, c, channel, p, size):
 @each_constellation
 def test_batches_equal_numpy(name, kind):
     for rng, (c, channel, p), demapper in cases(name, kind):
-        batch = shuffled_batch(rng, len(c), 200, 1 + np.iscomplexobj(c.points))
+        batch = shuffled_batch(rng, len(c), 200, c.dimensions)
         metric = rng.choice(["mi", "bmi", "bmi"])
         options = {"metric": metric, "demapper": demapper, "points_gradient": rng.random() < 0.5}
         if name == "repeated" and channel.snr_db > 60:  # NumPy's y - x keeps 8 digits, and the
@@ -108,11 +118,30 @@ def test_midway_between_two_points_the_llr_is_that_of_the_prior_at_any_snr(point
     close(pr.llrs(c, pr.AWGN(300), [0.8, 0.2], y), np.log(4), 1e-15)
 
 
+def test_max_log_on_imdd_has_a_kernel(monkeypatch):
+    rng, c, channel = np.random.default_rng(1), pr.intensity_pam(8), pr.IMDD(0.15, 0.3)
+    inputs = c, channel, skewed(rng, 8), shuffled_batch(rng, 8, 500, 2)
+    options = {"metric": "bmi", "demapper": pr.MaxLogDemapper(channel)}
+    assert_backends_agree("weighted", *inputs, **options)
+    monkeypatch.setattr(pr, "_sums", None)
+    assert np.isfinite(pr.aref_rate(*inputs[:2], None, inputs[3], **options).value)
+
+
+def test_far_noise_in_four_dimensions_does_not_underflow():
+    c = pr.Constellation([[0, 0, 0, 0], [7.9, 7.9, 7.9, 7.9]], [[0] * 6, [1] * 6])
+    batch = pr.Batch([0, 1], [[7.9] * 4, [0] * 4])
+    assert_backends_agree("weighted", c, pr.AWGN(-6.0206, "none"), [1e-59, 1], batch, metric="bmi")
+
+
 @each_demapper
-def test_numpy_rests_and_any_number_of_workers_gives_the_same_bits(kind, monkeypatch):
-    rng, c, channel = np.random.default_rng(1), CONSTELLATIONS["scattered"], pr.AWGN(22)
+@pytest.mark.parametrize("name", ["scattered", "4-D"])
+def test_numpy_rests_and_any_number_of_workers_gives_the_same_bits(name, kind, monkeypatch):
+    rng, c, channel = np.random.default_rng(1), CONSTELLATIONS[name], pr.AWGN(22)
     inputs, demapper = (c, channel, skewed(rng, len(c))), DEMAPPERS[kind](channel, rng)
-    batch, (sent, y) = shuffled_batch(rng, len(c), 20_000, 2), received(rng, *inputs, 20_000)
+    batch, (sent, y) = (
+        shuffled_batch(rng, len(c), 20_000, c.dimensions),
+        received(rng, *inputs, 20_000),
+    )
     batch = pr.Batch(batch.indices, batch.noise / 2)  # tame, also to a sharper demapper
     monkeypatch.setattr(pr, "_sums", None)
     monkeypatch.setattr(demappers, "_demap", None)

@@ -264,9 +264,10 @@ REFUSED = [
     ("no numbers", ""),
     ("duplicate labels.*line 2 and line 4", "I,Q,label\n1,1,0\n1,-1,1\n-1,1,0\n-1,-1,3"),
     ("duplicate labels", mat(a=QAM.points, b=np.where(GRAY == 3, 2, GRAY))),
-    ("4-D", saved(np.savetxt, np.random.default_rng(1).standard_normal((16, 4)))),
-    ("4-D", mat(X=np.column_stack([QAM.points, QAM.points]), B=QAM.labels)),
-    ("4-D", "XI,XQ,YI,YQ\n1,1,1,1\n1,-1,1,1"),
+    ("ambiguous.*XI, XQ, YI, YQ", saved(np.savetxt, np.random.default_rng(1).random((16, 4)))),
+    ("ambiguous.*XI, XQ, YI, YQ", saved(np.savetxt, np.column_stack([XY, -XY[:, 0], GRAY]))),
+    ("ambiguous", "tx,rx\n1+1j,1.1+1j\n-1+1j,-1+0.9j"),
+    ("5 coordinates", saved(np.savetxt, np.random.default_rng(1).standard_normal((16, 5)))),
     ("v7.3", b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF"),
     ("ambiguous.*tx, rx", mat(tx=QAM.points, rx=QAM.points + 0.1)),
     ("ambiguous.*a, b", mat(a=XY[:, 0], b=XY[:, 1])),
@@ -467,3 +468,41 @@ def test_damaged_files_give_a_value_error_or_a_valid_result(file):
                     result[1].min() >= 0 and abs(result[1].sum() - 1) < 1e-5
                 )
     assert outcomes == {"refused", "read"}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [4, 8, 16, 128])
+def test_points_in_four_dimensions_are_read_as_the_databases_store_them(size, file):
+    rng = np.random.default_rng(size)
+    x = rng.standard_normal((size, 4))
+    c = pr.Constellation(x - x.mean(0), rng.permutation(size))
+    x, bits, pairs = c.points, c.labels, c.points.view(complex)
+    named = {"header": "XI,YI,XQ,YQ", "delimiter": ",", "comments": ""}
+    for content, labels in [
+        (mat(X=x, L=1.0 * bits), None),
+        (mat(B=bits.astype(bool), points=pairs), None),
+        (saved(np.savez, x=x, bits=bits), None),
+        (saved(np.savetxt, np.column_stack([x, bits])), None),
+        (saved(np.savetxt, x), bits),
+        (saved(np.savetxt, pairs), bits),
+        (saved(np.save, pairs), bits),
+        (saved(np.savetxt, x[:, [0, 2, 1, 3]], **named), bits),
+    ]:
+        path = file(content)
+        if labels is not None:
+            np.savetxt(labels := path.with_name("labels"), bits, "%d")
+        found, p = pr.read_constellation(path, labels)
+        assert np.array_equal(found.points, x) and np.array_equal(found.labels, bits) and p is None
+
+
+def test_a_header_settles_what_the_content_cannot(file):
+    assert pr.read_constellation(file("XI,XQ,YI,YQ\n1,0,0,0\n0,1,0,0"))[0].dimensions == 4
+    c, p = pr.read_constellation(file("z,x,y,p\n3,1,2,0.25\n6,4,5,0.75"))
+    assert c.points.tolist() == [[1, 2, 3], [4, 5, 6]] and p.tolist() == [0.25, 0.75]
+    square = "-1 -1 1 1\n-1 1 -1 1\n0 1 3 2\n0.1 0.2 0.3 0.4"  # rows of I, Q, label and p
+    assert pr.read_constellation(file(square))[0].points.tolist() == [
+        -1 - 1j,
+        -1 + 1j,
+        1 - 1j,
+        1 + 1j,
+    ]

@@ -11,6 +11,7 @@ from support import (
     both_methods,
     both_metrics,
     close,
+    coordinates,
     python,
     scattered,
     shuffled_batch,
@@ -19,10 +20,6 @@ from support import (
 
 import pcs_oracle
 import pcs_ref as pr
-
-
-def coordinates(c):
-    return c.points.view(float).reshape(len(c), -1)
 
 
 @both_methods

@@ -128,6 +128,8 @@ def test_each_factor_of_two_in_the_noise_is_named(way):
         {"constraint": "peak"},
         {"constraint": "none", "dimensions": 2},
         {"channel": "imdd", "metric": "bmi"},
+        {"dimensions": 3, "metric": "bmi", "constraint": "peak"},
+        {"dimensions": 4, "parameter": "logits"},
     ],
     ids=str,
 )
@@ -185,7 +187,7 @@ def test_code_that_changes_its_case_does_no_harm():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"parameter": "w"}, {"dimensions": 3}, {"channel": "imdd", "dimensions": 2}]
+    "settings", [{"parameter": "w"}, {"dimensions": 5}, {"channel": "imdd", "dimensions": 2}]
 )
 def test_unknown_settings_are_refused(settings):
     with pytest.raises(ValueError, match=list(settings)[-1]):

@@ -11,7 +11,7 @@ from pcs_oracle import Case
 
 def random_case(seed, metric, c=None, **channel):
     rng = np.random.default_rng(seed)
-    c = c or scattered(rng, int(rng.integers(3, 40)), 1 + seed % 2)
+    c = c or scattered(rng, int(rng.integers(3, 40)), 1 + seed % 4)
     points = c.points.view(float).reshape(len(c), -1)
     p = skewed(rng, len(c))
     batch = shuffled_batch(rng, len(c), 150, 2 if "sigma1" in channel else points.shape[1])

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,15 @@ from numpy.typing import NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.constellation import Constellation, kind_of_points
 from pcs_core.files.columns import Column, as_labels, as_probabilities, real_where_meant
 
-_CURE = "name the columns I, Q (or x alone, if real), label and probability"
+_CURE = (
+    "name the columns I, Q (x alone if real; x, y, z or XI, XQ, YI, YQ for three or four "
+    "coordinates), label and probability"
+)
+
+Roles = dict[str | None, list[Column]]
 
 
 @dataclass(frozen=True)
@@ -27,12 +34,13 @@ class Meaning:
 
 
 def _too_many(columns: list[Column]) -> ValueError:
-    count, size = sum(1 + column.complex for column in columns), len(columns[0].values)
-    four = count == 4 and (size >= 8 or columns[0].headed)
+    count = sum(1 + column.complex for column in columns)
+    span = f"{columns[0].name} to {columns[-1].name}"
+    if count <= check.MAX_DIMENSIONS:
+        return ValueError(f"it is ambiguous whether {span} are all coordinates; {_CURE}")
     return ValueError(
-        f"{columns[0].name} to {columns[-1].name} would give each point {count} coordinates; "
-        + ("a 4-D constellation is not supported, so " if four else "")
-        + "save one constellation, of real or complex points"
+        f"{span} would give each point {count} coordinates; save one constellation, with at most "
+        f"{check.MAX_DIMENSIONS}"
     )
 
 
@@ -61,9 +69,9 @@ def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:
     return readings[0]
 
 
-def _by_role(columns: list[Column]) -> dict[str | None, list[Column]]:
+def _by_role(columns: list[Column]) -> Roles:
     """Sort the columns by what their names say, where the content does not contradict it."""
-    roles: dict[str | None, list[Column]] = defaultdict(list)
+    roles: Roles = defaultdict(list)
     for column in columns:
         role = column.role
         if column.complex and role not in ("label", "p", "bit"):
@@ -72,8 +80,6 @@ def _by_role(columns: list[Column]) -> dict[str | None, list[Column]]:
             role = None
         roles[role].append(column)
     planes, axes = sum(c.complex for c in roles["point"]), roles["i"] + roles["q"]
-    if planes > 1 or (len(roles["4d"]) > 1 and len(roles["4d"] + axes) > 3):
-        raise _too_many(roles["point"] if planes > 1 else axes + roles["4d"])
     if roles["polar"]:
         raise ValueError(f"{names(roles['polar'])} is a polar coordinate; save I and Q instead")
     if planes or axes:  # then a column "point" of 0, 1, ... only numbers them
@@ -87,16 +93,65 @@ def _by_role(columns: list[Column]) -> dict[str | None, list[Column]]:
 
 
 def interpret(columns: list[Column]) -> Meaning:
-    """Go by the names first. Then place the other columns by content: labels, p, coordinates."""
+    """As real or complex points if that can be, and else as points of three or four coordinates."""
     size = len(columns[0].values)
     if size > check.MAX_POINTS:
         raise ValueError(f"it holds {size:,} points; the limit is {check.MAX_POINTS:,}")
-    roles, doubts = _by_role(real_where_meant(columns)), []
+    columns = real_where_meant(columns)
+    try:
+        return _in_the_plane(_by_role(columns), size, len(columns))
+    except ValueError:
+        if meaning := _in_space(_by_role(columns), size, len(columns)):
+            return meaning
+        raise
+
+
+def _in_space(roles: Roles, size: int, width: int) -> Meaning | None:
+    """None unless the names or the content leave no doubt that there are more coordinates."""
+    coordinates, unknown = roles["i"] + roles["q"] + roles["4d"] + roles["point"], roles[None]
+    labels = roles["label"] or [column for column in roles["index"] if not column.in_order]
+    named = bool(coordinates)
+    if not named and labels and len(unknown) == 4:  # a matrix of points beside its labels
+        coordinates, unknown = unknown, []
+    elif not named:  # a later coordinate shows itself by a sign, as no label or probability has one
+        signed = takewhile(lambda it: it.values.min() < 0 or not it.values.any(), unknown[2:])
+        count = 2 + len(list(signed))
+        coordinates, unknown = unknown[:count], unknown[count:]
+        if (len(coordinates), width) == (3, 4):
+            return None
+    guessed, unknown = _guess_labels(unknown, size)
+    p = roles["p"] + [column for column in unknown if column.like_probabilities]
+    if len(p) > 1 or any(column not in p for column in unknown):
+        return None
+
+    words = [column.name.rpartition(" ")[2].lower() for column in coordinates]
+    if len(coordinates) == 2 and all(column.complex for column in coordinates):
+        if any(it.headed for it in coordinates) and words not in (["x", "y"], ["h", "v"]):
+            return None
+    elif any(column.complex for column in coordinates) or len(coordinates) not in (3, 4):
+        return None
+    elif named and len(roles["4d"]) > 1 and len(coordinates) == 4:  # by polarisation, then I and Q
+        keys = [(re.sub("[iq_]", "", word), "q" in word) for word in words]
+        coordinates = [coordinates[keys.index(key)] for key in sorted(set(keys))]
+    elif (named and words != ["x", "y", "z"]) or (
+        not named and any(column.headed for column in coordinates) and len(coordinates) == 3
+    ):
+        return None
+    points = Constellation(np.column_stack([column.values for column in coordinates])).points
+    return _assemble(points, coordinates, labels + guessed, p, roles["index"])
+
+
+def _in_the_plane(roles: Roles, size: int, width: int) -> Meaning:
+    """Go by the names first. Then place the other columns by content: labels, p, coordinates."""
+    planes, axes = sum(c.complex for c in roles["point"]), roles["i"] + roles["q"]
+    if planes > 1 or (len(roles["4d"]) > 1 and len(roles["4d"] + axes) > 3):
+        raise _too_many(roles["point"] if planes > 1 else axes + roles["4d"])
+    doubts = []
     coordinates, p = roles["point"] + roles["i"] + roles["q"], roles["p"]
     labels = roles["label"] or [column for column in roles["index"] if not column.in_order]
     unknown = roles[None] + roles["4d"]
-    if len(unknown) == len(columns) <= 2:
-        coordinates, unknown = _two_columns(unknown, size) if len(columns) == 2 else (columns, [])
+    if len(unknown) == width <= 2:
+        coordinates, unknown = _two_columns(unknown, size) if width == 2 else (unknown, [])
 
     guessed, unknown = _guess_labels(unknown, size)
     if not p and (coordinates or len(unknown) > 1):
@@ -113,7 +168,7 @@ def interpret(columns: list[Column]) -> Meaning:
         doubts = [f"{p[0].name}, from {p[0].where(0)} on, is taken for counts of p; {_CURE}"]
     if unknown or len(p) > 1:
         raise ValueError(f"it is ambiguous what {names(unknown or p)} holds; {_CURE}")
-    meaning = _assemble(coordinates, labels + guessed, p, roles["index"])
+    meaning = _assemble(_plane(coordinates), coordinates, labels + guessed, p, roles["index"])
     meaning.doubts.extend(doubts)
     return meaning
 
@@ -150,20 +205,27 @@ def _guess_labels(columns: list[Column], size: int) -> tuple[list[Column], list[
     return found + ([bit_matrix(bits)] if bits else []), rest
 
 
-def _assemble(
-    coordinates: list[Column], labels: list[Column], p: list[Column], indices: list[Column]
-) -> Meaning:
+def _plane(coordinates: list[Column]) -> NDArray[Any]:
+    """Real or complex points."""
     if len(coordinates) == 4:
         raise _too_many(coordinates)
     roles = [column.role for column in coordinates]
     if len(coordinates) == 1 and roles != ["q"]:
-        points = coordinates[0].values
-    elif roles in (["i", "q"], [None, None]) and not any(c.complex for c in coordinates):
-        points = coordinates[0].values + 1j * coordinates[1].values
-    else:
-        found = f"ambiguous in {names(coordinates)}" if coordinates else "missing"
-        raise ValueError(f"the points are {found}; {_CURE}")
-    kind = "complex" if np.iscomplexobj(points) else "real"
+        return coordinates[0].values
+    if roles in (["i", "q"], [None, None]) and not any(c.complex for c in coordinates):
+        return coordinates[0].values + 1j * coordinates[1].values
+    found = f"ambiguous in {names(coordinates)}" if coordinates else "missing"
+    raise ValueError(f"the points are {found}; {_CURE}")
+
+
+def _assemble(
+    points: NDArray[Any],
+    coordinates: list[Column],
+    labels: list[Column],
+    p: list[Column],
+    indices: list[Column],
+) -> Meaning:
+    kind = kind_of_points(sum(1 + column.complex for column in coordinates))
     notes = [f"{len(points)} {kind} points from {names(coordinates)}"]
     bits = distribution = None
     if labels:
@@ -178,7 +240,7 @@ def _assemble(
 
 
 def _repeats(points: NDArray[Any], column: Column) -> list[str]:
-    first = np.unique(points, return_index=True)[1]
+    first = np.unique(points, axis=0, return_index=True)[1]
     return [
         f"of its {len(points)} points only {len(first)} are distinct, and {column.where(m)} is the "
         "first repeat; if these are sent symbols, keep each once"

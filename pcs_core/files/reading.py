@@ -76,7 +76,10 @@ def _parse(data: bytes, *, one_column: bool) -> _File:
 
 
 def _either_way(shape: tuple[int, ...], columns: Callable[..., list[Column]]) -> Meaning:
-    """A bare matrix has its points along its longer side, unless it makes sense both ways."""
+    """A bare matrix has its points along its longer side, unless it makes sense both ways.
+
+    A reading with real or complex points goes before one with more coordinates.
+    """
     if len(shape) == 1:
         return interpret(columns(transposed=False))
     meanings, errors = [], []
@@ -88,6 +91,12 @@ def _either_way(shape: tuple[int, ...], columns: Callable[..., list[Column]]) ->
             errors.append(error)
     if not meanings:
         raise ValueError(f"in its matrix of shape {shape}, {errors[0]}")
+    flat = [meaning for meaning in meanings if meaning.points.ndim == 1]
+    if shape == (4, 4) and len(flat) == 1 < len(meanings):
+        flat[0].doubts.append(
+            "it may also be 4 points in 4-D; for that, add the header XI,XQ,YI,YQ"
+        )
+    meanings = flat or meanings
     if len(meanings) == 2 and likelier:
         raise ValueError(
             f"in its matrix of shape {shape}, it is ambiguous whether the points are in rows or "

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray
-from pcs_core.constellation import Constellation
+from pcs_core.constellation import COORDINATE_NAMES, Constellation
 from pcs_core.files.binary import Variables
 from pcs_core.files.cells import split_lines
 from pcs_core.files.columns import as_labels
@@ -117,11 +117,14 @@ def from_csv(text: str) -> Saved | None:
     _check_version(version, 2)  # the two differ only in their line of settings
     table = read_table(*split_lines(text, np.inf))
     columns = dict(zip([name.lower() for name in table.names or ()], table.columns(), strict=False))
-    if len(table.rows) != size * count or not size or not {"i", "probability"} <= columns.keys():
+    axes = next(
+        (it for it in COORDINATE_NAMES[::-1] if {*map(str.lower, it)} <= columns.keys()), ()
+    )
+    if len(table.rows) != size * count or not size or not axes or "probability" not in columns:
         raise ValueError(
             f"its results are incomplete: it must have {size * count} rows, I and probability"
         )
-    points = np.column_stack([columns[key].values[:size] for key in "iq" if key in columns])
+    points = np.column_stack([columns[axis.lower()].values[:size] for axis in axes])
     first = replace(table, rows=table.rows[:size]).columns()
     labels = [as_labels(column)[0] for column in first if column.role == "label"]
     places = {key: column.values[::size] for key, column in columns.items()}

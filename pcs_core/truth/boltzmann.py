@@ -30,9 +30,9 @@ def best_maxwell_boltzmann(
     innermost alone, and refines every peak that could be the highest.
     """
     link = make_link(constellation, channel, metric, demapper)
-    if not link.max_log:
+    if not link.max_log and link.dimensions <= 2:
         return scan_nu(link, None)
-    best = scan_nu(link, max_log_step(link))
+    best = scan_nu(link, max_log_step(link) if link.max_log else Quadrature(link).steps[1])
     return replace(best, rate=evaluate(Quadrature(link), best.p)[0])
 
 

@@ -123,13 +123,21 @@ def settle(at: Objective, p: FloatArray, patience: int, noise: float = 1e-13) ->
 
 def max_log_step(link: Link) -> float:
     """Refining would never end at the kinks of max-log, so a search takes what it can afford."""
-    return 0.01 if link.dimensions == 1 else STEPS[3]
+    return {1: 0.01, 2: STEPS[3]}.get(link.dimensions, STEPS[1])
+
+
+def search_settings(link: Link, small_gain: float) -> tuple[float, float]:
+    """The step and the least gain for the climb from each start; finer where they are cheap."""
+    if link.size <= SMALL and link.dimensions <= 2:
+        return STEPS[1], small_gain
+    return STEPS[0], 1e-7
 
 
 def fine_step(quadrature: Quadrature, p: FloatArray, tolerance: float = 1e-8) -> float:
     """One step for many p, so that the rate is smooth."""
     if quadrature.link.max_log:
         return max_log_step(quadrature.link)
+    tolerance = max(tolerance, quadrature.tolerance)
     return quadrature.refine(p, quadrature.link.scale(p), tolerance=tolerance).step
 
 
@@ -151,9 +159,11 @@ def polish(quadrature: Quadrature, p: FloatArray, *, climbing: bool = True) -> F
     Each of three corrections gains some digits, and may cost as much rate as the coarse grid errs.
     """
     link, step = quadrature.link, fine_step(quadrature, p)
-    fine, coarse = (partial(evaluate, quadrature, step=it) for it in (step, STEPS[1]))
-    patience = 12 if link.size > MEDIUM or link.max_log else 60  # steps; fewer where they are dear
-    if link.size <= SMALL or link.dimensions == 1 or link.max_log or step > STEPS[3]:
+    fine, coarse = (partial(evaluate, quadrature, step=it) for it in (step, quadrature.steps[1]))
+    cheap = link.dimensions == 1 or (link.dimensions == 2 and link.size <= SMALL)
+    dear = link.size > MEDIUM or link.dimensions > 2 or link.max_log
+    patience = 12 if dear else 60
+    if cheap or link.max_log or step > quadrature.steps[3]:
         return settle(fine, climb(fine, p, gain=1e-15) if climbing else p, patience)
     if climbing:
         p = climb(_corrected(coarse, fine, p), p, gain=1e-11)

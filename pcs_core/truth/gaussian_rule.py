@@ -1,89 +1,268 @@
-"""The trapezoid rule for AWGN with its matched demapper.
+"""Exact expectations for a Gaussian channel with a Gaussian demapper, in up to four dimensions.
 
-Lengths are in units of the noise's standard deviation, and u = y - x_m is the noise. With q_C the
-mixture of a class C of points, the score of a sent symbol m is
+Lengths are in units of the channel's sigma. There the channel's Gaussians W_m have the width 1, and
+the demapper's V_m have some `width`. For a class C of points, let q_C be the sum of p_m V_m, and
+t_C that of p_m W_m. At each node, a decision gives its senders a score g, and the mean score has a
+derivative F_C in q_C:
 
-    BMI:  g = sum_C ln(q_C / q), over its K bit classes
-    MI:   g = -|u|^2 / 2 - ln q, less its ln p_m.
+    on the symbol:  g = ln V_m - ln q,               F = -t / q
+    on a bit:       g = ln(q_b / (q_0 + q_1)),       F_0 = (t_0 / q_0 - t_1 / q_1) q_1 / (q_0 + q_1)
 
-The true posterior maximises the mean score, so a change of the demapper does not move that. Only
-the density of y counts, and its derivatives in x_m and in ln sigma give
+The MI makes the first. So does the BMI for a bit class without probability, whose points are in the
+limit each alone in it. All else follows from the moments of g under each W_m, and of F under each
+V_m. With u = y - x_m, and the sums over the nodes,
 
-    G_m = p_m E[g u | m],    stretch = -E[g (|u|^2 - D)].
+    mean score = sum g W_m,   prior term = sum F V_m,   G_m = p_m sum (g W_m + F V_m / width^2) u.
+
+Under max-log, only the largest term of a q_C counts. The sums are matrix products, except at nodes
+where a q_C that matters underflows; there they are taken in the log domain.
 """
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_sum_exp
+from pcs_core import progress
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.link import Link
-from pcs_core.truth.bells import Bells, Grid, trapezoid_grids
-from pcs_core.truth.integrals import Integrals
+from pcs_core.noise_models import Gaussian
+from pcs_core.truth.grids import WINDOW, hermite_rule, nearest_distances, squared_distances
+from pcs_core.truth.integrals import Integrals, checked_exp
+from pcs_core.truth.separable import (
+    LEAST_EXPONENT,
+    Grid,
+    MaxLogMixture,
+    Mixture,
+    Patch,
+    SeparableGaussians,
+    about,
+    hermite_patches,
+    powers,
+    trapezoid_patches,
+)
 
-REACH = 24.0  # a density counts as 0 beyond this distance, where it is below 1e-125 ...
-TRUSTED = 1e-105  # ... so a mixture below this is summed again, in the log domain
-RARE = 1e-70  # any other sender keeps its own mixtures above TRUSTED
-
-
-class _Patch:
-    """The output grid around one group of points, and the work done on it."""
-
-    def __init__(self, grid: Grid, p: FloatArray) -> None:
-        self.grid, self.p, self.bells = grid, p, Bells(grid.axes, grid.x, REACH)
-        self.work = self.bells.work
-
-    def log_mixture(self, inside: BoolArray, senders: IntArray) -> FloatArray:
-        """ln q of the points `inside` a class; right wherever the `senders` can be received."""
-        p, near = self.p, np.flatnonzero(inside & self.bells.near)
-        q, rare = self.bells.superpose(p[near], near), senders[p[senders] < RARE]
-        faint = q < TRUSTED
-        q[faint] = 1.0
-        log_q = np.log(q, out=q)
-        if len(rare) and faint.any():
-            i, j = np.nonzero(faint & (self.bells.superpose(np.ones(len(rare)), rare) > 1e-20))
-            log_q[i, j] = self._summed_in_logs(inside, i, j)
-        return log_q
-
-    def _summed_in_logs(self, inside: BoolArray, i: IntArray, j: IntArray) -> FloatArray:
-        """ln q at the nodes (i, j): first over the points that share an I, then over those."""
-        (x0, x1), (y0, y1) = self.grid.x[:, inside], self.grid.axes
-        levels, level = np.unique(x0, return_inverse=True)
-        columns, column = np.unique(j, return_inverse=True)
-        by_level, log_q = np.full((len(columns), len(levels)), -np.inf), np.empty(len(i))
-        terms = log(self.p[inside]) - (y1[columns, None] - x1) ** 2 / 2
-        np.logaddexp.at(by_level.T, level, terms.T)
-        for part in blocks(len(i), len(levels)):
-            u = y0[i[part], None] - levels
-            log_q[part] = log_sum_exp(by_level[column[part]] - u**2 / 2)
-        self.work += len(i) * len(x0)  # by points, so that refinement stops as it does off a grid
-        return log_q
+NEGLIGIBLE = 46.0  # nats; a term that far below another is 1e-20 of it
+LONG = 2**21  # work from which progress is reported
+TRUSTED = np.exp(LEAST_EXPONENT + NEGLIGIBLE)  # a smaller q may lack terms that matter
 
 
-def gaussian_integrals(
-    link: Link, p: FloatArray, scale: float, step: float, *, sigma: float, points_gradient: bool
-) -> Integrals:
-    size, dimensions = link.points.shape
-    result = Integrals.zeros(size, dimensions)
-    classes = np.ones((1, size), dtype=bool) if link.bits is None else link.classes > 0
-    for grid in trapezoid_grids(step, link.points, scale / sigma):
-        patch = _Patch(grid, p)
-        whole = patch.log_mixture(np.ones(size, dtype=bool), grid.senders)
-        for inside in classes:
-            senders = grid.senders[inside[grid.senders]]
-            if not len(senders):
+def sigmas(link: Link) -> tuple[float, float] | None:
+    """The channel's and the demapper's, if this rule applies."""
+    true, assumed = link.true_noise, link.assumed_noise
+    if isinstance(true, Gaussian) and isinstance(assumed, Gaussian):
+        return true.sigma, assumed.sigma
+    return None
+
+
+class _Decision(NamedTuple):
+    """classes: (2, M) for a bit; (1, M), all points, for the symbol. scored: whose score it is."""
+
+    classes: BoolArray
+    scored: BoolArray
+
+
+class GaussianRule:
+    """For one link, p and scale."""
+
+    def __init__(self, link: Link, p: FloatArray, scale: float) -> None:
+        self.link, self.p = link, p
+        self.sigma, assumed = sigmas(link) or (np.nan, np.nan)
+        self.gain, self.width = scale / self.sigma, assumed / self.sigma
+        everyone = np.ones((1, link.size), dtype=bool)
+        self.decisions = [_Decision(everyone, everyone[0])] if link.bits is None else []
+        for classes in () if link.bits is None else link.classes.reshape(-1, 2, link.size) > 0:
+            empty = classes[classes @ p == 0]
+            if not len(empty):
+                self.decisions.append(_Decision(classes, everyone[0]))
+            elif empty.any():
+                self.decisions.append(_Decision(everyone, empty[0]))
+
+    def trapezoid(self, step: float, window: float = WINDOW) -> Integrals:
+        """The true posterior maximises the mean score at each node, so there F adds up to 0."""
+        isolated, points = self._isolated(window), self.link.points
+        patches = trapezoid_patches(points, np.flatnonzero(~isolated), self.gain, step, window)
+        return self._integrals(patches, isolated, with_f=self.width != 1 or self.link.max_log)
+
+    def hermite(self, count: int) -> Integrals:
+        isolated = self._isolated(np.sqrt(self.link.dimensions) * hermite_rule(count)[0].max())
+        patches = hermite_patches(self.link.points, np.flatnonzero(~isolated), self.gain, count)
+        return self._integrals(patches, isolated, with_f=True)
+
+    def _isolated(self, window: float) -> BoolArray:
+        """The points that no other competes with in their window. Their posterior is 1."""
+        clearance = np.sqrt(window**2 + 2 * self.width**2 * (NEGLIGIBLE - log(self.p)))
+        return self.gain * nearest_distances(self.link.constellation) > window + clearance
+
+    def _integrals(
+        self, patches: Iterable[Patch], isolated: BoolArray, *, with_f: bool
+    ) -> Integrals:
+        link, p, width = self.link, self.p, self.width
+        result, alone = Integrals.zeros(*link.points.shape), link.lone_decisions(p)
+        result.mean_score[isolated] = -alone[isolated] * np.log(p[isolated])
+        used = np.flatnonzero((p > 0) & ~isolated)
+        for patch in patches:
+            sums, members = _Moments(self, patch, with_f=with_f), patch.members
+            for grid in patch.grids:
+                result.work += sums.add(grid)
+                if result.work > LONG:
+                    progress.report("%.1f million nodes", result.work / 1e6)
+
+            # The mean of a sender's own ln V_m is known.
+            own = alone[members] * link.dimensions * patch.variance / (2 * width**2)
+            result.mean_score[members] += sums.of_g[members, 0] - own
+            if with_f:
+                result.d_prior += np.where(isolated, 0.0, sums.of_f[:, 0])
+                result.d_prior[members] += alone[members]
+
+            # Nothing changes if all points move together. That gives the part of a sender whose
+            # nodes move with it, and otherwise removes rounding, which 1 / sigma would magnify.
+            d_points = np.zeros_like(patch.x)
+            d_points[used] = p[used, None] * sums.of_f[used, 1:-1] / width**2
+            d_points[members] += p[members, None] * sums.of_g[members, 1:-1]
+            if total := p[members].sum():
+                d_points[members] -= np.outer(p[members] / total, d_points.sum(axis=0))
+            result.d_points += d_points / self.sigma
+
+            # Nor does anything change if the points, sigma and the demapper's sigma grow together.
+            d_log_scale = float((d_points * patch.x).sum())
+            d_log_width = p[used] @ sums.of_f[used, -1] / width**2 + 2 * p[members] @ own
+            result.d_log_scale += d_log_scale
+            result.d_log_sigma -= d_log_scale + (float(d_log_width) if with_f else 0.0)
+        return result
+
+
+class _Moments:
+    """On one patch: of g under each W_m, and of F under each V_m. Columns are for 1, u and |u|^2."""
+
+    def __init__(self, rule: GaussianRule, patch: Patch, *, with_f: bool) -> None:
+        self.rule, self.patch, self.with_f = rule, patch, with_f
+        self.of_g, self.of_f = np.zeros((2, len(rule.p), patch.x.shape[1] + 2))
+        log_p, width = log(rule.p), rule.width
+
+        # A point beyond this radius moves no score by more than the window's tail does.
+        radius = max(width, 1) * np.sqrt(patch.window**2 + 2 * (log_p.max() - log_p.min()))
+        self.radius = max(min(radius, width * np.sqrt(-2 * LEAST_EXPONENT)), patch.window)
+
+        # Any other sender keeps the q of its classes above TRUSTED throughout its window.
+        self.rare = patch.senders & (log_p - (patch.window / width) ** 2 < np.log(TRUSTED))
+
+    def add(self, grid: Grid) -> int:
+        """Add the sums over a grid, and return its work."""
+        rule, x = self.rule, self.patch.x
+        near = np.flatnonzero(grid.distances(x)[0] <= self.radius**2)
+        assumed = SeparableGaussians(grid, x[near], rule.width)
+        true = (assumed if rule.width == 1 else SeparableGaussians(grid, x[near], 1)).weighted(grid)
+        kind = MaxLogMixture if rule.link.max_log else Mixture
+        faint = np.zeros((len(grid.nodes[0]), len(grid.nodes[1])), dtype=bool)
+        mixtures = []
+        for decision in rule.decisions:
+            classes = [np.flatnonzero(it) for it in decision.classes[:, near]]
+            mixtures.append([kind(assumed, rule.p[near], members) for members in classes])
+            for mixture in mixtures[-1]:
+                rare = near[mixture.members][self.rare[near[mixture.members]]]
+                if len(rare) and mixture.q.min() < TRUSTED:
+                    faint |= (mixture.q < TRUSTED) & grid.within(x[rare], self.patch.window)
+
+        for decision, pair in zip(rule.decisions, mixtures, strict=True):
+            self._add_products(decision, pair, true, near, faint if faint.any() else None)
+        if faint.any():
+            self._add_logs(grid, near, *np.nonzero(faint))
+        return faint.size * (len(near) if rule.link.max_log else 1)
+
+    def _add_products(
+        self,
+        decision: _Decision,
+        mixtures: list[Mixture],
+        true: SeparableGaussians,
+        near: IntArray,
+        skipped: BoolArray | None,
+    ) -> None:
+        """Where a q is below TRUSTED but not skipped, none of its class is sent, and t is 0."""
+        sent = (self.rule.p * self.patch.senders)[near]
+        q, ratios = [mixture.q for mixture in mixtures], []
+        for mixture in mixtures:
+            t = true.mixture(sent[mixture.members], mixture.members) if self.with_f else None
+            if mixture.q.min() < TRUSTED:
+                unknown = mixture.q < TRUSTED
+                mixture.q[unknown] += np.exp(LEAST_EXPONENT)  # so that its logarithm is finite
+                if t is not None:
+                    t[unknown] = 0.0
+            if t is not None:
+                ratios.append(np.divide(t, mixture.q, out=t))
+        if len(mixtures) == 1:
+            g, f = [-np.log(q[0])], [-it for it in ratios]
+        else:  # the arrays are reused, which keeps them in the cache
+            total, f = q[0] + q[1], []
+            zero, one = (np.divide(it, total, out=it) for it in q)
+            if ratios:
+                excess = np.subtract(ratios[0], ratios[1], out=total)
+                f = [
+                    np.multiply(excess, one, out=ratios[0]),
+                    np.multiply(excess, zero, out=ratios[1]),
+                ]
+                np.negative(f[1], out=f[1])
+            g = [np.log(it, out=it) for it in (zero, one)]
+        for values in (*g, *f) if skipped is not None else ():
+            values[skipped] = 0.0
+
+        for b, mixture in enumerate(mixtures):
+            scored = decision.scored[near[mixture.members]]
+            points = near[mixture.members[scored]]
+            self.of_g[points] += true.moments(g[b], mixture.members[scored])
+            if self.with_f and len(mixtures) == 2:
+                self.of_f[points] += mixture.moments(f[b])
+            elif self.with_f:  # alone in its class, a point leads it under max-log too
+                self.of_f[points] += mixture.gaussians.moments(f[b], mixture.members[scored])
+
+    def _add_logs(self, grid: Grid, near: IntArray, rows: IntArray, columns: IntArray) -> None:
+        """The same sums at single nodes, over the near points and those that can lead a class."""
+        rule, (least, greatest) = self.rule, grid.distances(self.patch.x)
+        bound = greatest + 2 * max(rule.width, 1) ** 2 * (NEGLIGIBLE - log(rule.p))
+        needed = np.isin(np.arange(len(bound)), near)
+        for members in (it for decision in rule.decisions for it in decision.classes):
+            needed |= members & (least <= bound[members].min())
+        points = np.flatnonzero(needed)
+        for part in blocks(len(rows), len(points)):
+            i, j = rows[part], columns[part]
+            y = np.hstack([grid.nodes[0][i], grid.nodes[1][j]])
+            squares = squared_distances(y, self.patch.x[points])
+            log_w = (grid.log_volumes[0][i] + grid.log_volumes[1][j])[:, None] - squares / 2
+            for decision in rule.decisions:
+                self._add_log_decision(decision, points, y, log_w, squares / (-2 * rule.width**2))
+
+    def _add_log_decision(
+        self,
+        decision: _Decision,
+        points: IntArray,
+        y: FloatArray,
+        log_w: FloatArray,
+        log_v: FloatArray,
+    ) -> None:
+        """For nodes y, (n, D), with the logarithms of W and V for some points, (n, m)."""
+        max_log, log_p = self.rule.link.max_log, log(self.rule.p[points])
+        sides = [np.flatnonzero(it) for it in decision.classes[:, points]]
+        terms = [log_v[:, side] + log_p[side] for side in sides]
+        log_q = [log_mass(it, max_log=max_log) for it in terms]
+        log_total = np.logaddexp.reduce(log_q)
+        log_sent = np.where(self.patch.senders[points], log_p, -np.inf)
+        log_t = [log_sum_exp(log_w[:, it] + log_sent[it]) for it in sides if self.with_f]
+        basis = powers(y - y[0])
+
+        for b, side in enumerate(sides):
+            scored = side[decision.scored[points[side]]]
+            x = self.patch.x[points[scored]] - y[0]
+            g = -log_total if len(sides) == 1 else log_q[b] - log_total
+            self.of_g[points[scored]] += about(x, np.exp(log_w[:, scored]).T @ (g[:, None] * basis))
+            if not self.with_f:
                 continue
-            if link.bits is None or not p[inside].any():  # each sender is alone in its class
-                g = -whole
-                result.mean_score[senders] -= dimensions / 2
-                own = dimensions  # what -|u|^2 / 2 adds to the stretch
+            log_share = log_v[:, scored] - log_total[:, None]
+            if len(sides) == 1:
+                f_v = -checked_exp(log_t[0][:, None] + log_share)
             else:
-                g, own = patch.log_mixture(inside, senders) - whole, 0
-            mean, *bends = grid.volume * patch.bells.moments(g, senders, order=2)
-            result.mean_score[senders] += mean
-            if np.count_nonzero(patch.bells.near) == 1:
-                continue  # a lone point feels nothing, and rounding over sigma would not say so
-            result.d_log_scale += float(p[senders] @ (own - sum(bends[:dimensions])))
-            if points_gradient:
-                force = grid.volume * patch.bells.moments(g, senders)[1:]
-                result.d_points[senders] += (p[senders] * force[:dimensions]).T / sigma
-        result.work += patch.work
-    return result
+                f_v = checked_exp((log_t[b] + log_q[1 - b] - log_q[b])[:, None] + log_share)
+                f_v -= checked_exp(log_t[1 - b][:, None] + log_share)
+                if max_log:
+                    leads = terms[b] == log_q[b][:, None]
+                    f_v *= leads / leads.sum(axis=1, keepdims=True)
+            self.of_f[points[scored]] += about(x, f_v.T @ basis)

@@ -9,8 +9,10 @@ import numpy as np
 
 from pcs_core.arrays import EPS, FloatArray, log, log_mass, log_sum_exp
 from pcs_core.link import Link
-from pcs_core.truth.integrals import Integrals
+from pcs_core.truth.integrals import Integrals, checked_exp
 from pcs_core.truth.nodes import Nodes
+
+INTEGRAL_PRICE = 32  # the work of a density that is itself an integral, over that of another
 
 
 def general_integrals(
@@ -19,7 +21,7 @@ def general_integrals(
     result = Integrals.zeros(*link.points.shape)
     prior = p if link.uses_prior else np.ones(link.size)
     log_prior, mass = log(prior), np.zeros(link.size)
-    price = 1 if link.noise_columns == link.points.shape[1] else 32  # the density is an integral
+    price = 1 if link.noise_columns == link.dimensions else INTEGRAL_PRICE
     for nodes in rule:
         senders, weights = nodes.senders, nodes.weights
         best = (nodes.l + log_prior).argmax(axis=1)
@@ -51,10 +53,7 @@ def _scaled_exp(factor: FloatArray, exponent: FloatArray) -> FloatArray:
     """factor[n] exp(exponent[n, m]), where only the product need be in range."""
     if not factor.any():
         return np.zeros_like(exponent)
-    total = log(factor)[:, None] + exponent
-    if total.max(initial=0) > 700:
-        raise ValueError("the gradient at a p of 0 exceeds 1e300; raise that p, or drop its point")
-    return np.exp(total)
+    return checked_exp(log(factor)[:, None] + exponent)
 
 
 def _bitwise(

@@ -9,8 +9,8 @@ from pcs_core.arrays import LN2, FloatArray, blocks
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link
 from pcs_core.results import Optimum
-from pcs_core.truth.climbing import ascend, evaluate, fine_step, from_roots
-from pcs_core.truth.quadrature import STEPS, Quadrature
+from pcs_core.truth.climbing import ascend, evaluate, fine_step, from_roots, search_settings
+from pcs_core.truth.quadrature import Quadrature
 from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
 JITTERS = (0.03, 0.15, 0.3, 0.5)  # of the starts in turn, in distances between neighbours
@@ -103,7 +103,7 @@ def best_points(
     """
     scale = link.scale(p)
     spacing = _spacing(_Shape(scale * link.points, p))
-    step, gain = (STEPS[0], 1e-7) if link.size > 32 else (STEPS[1], 1e-9)
+    step, gain = search_settings(link, small_gain=1e-9)
 
     def end(k: int) -> tuple[float, _Shape]:
         progress.report("moving the points, start %d of %d", k + 1, count)
@@ -113,12 +113,13 @@ def best_points(
         shape = _Shape(points, (1 - share) * p + share / link.size)
         shape = replace(shape, points=points * shape.on(link).scale(shape.p))
         shape = _climb(link, shape, step, gain, with_p=with_p)
-        return evaluate(Quadrature(shape.on(link)), shape.p, STEPS[2])[0], shape
+        quadrature = Quadrature(shape.on(link))
+        return evaluate(quadrature, shape.p, quadrature.steps[2])[0], shape
 
     shape = max(map(end, range(count)), key=lambda it: it[0])[1]
     progress.report("polishing the best end")
     step = fine_step(Quadrature(shape.on(link)), shape.p, tolerance=1e-6)
-    shape = _climb(link, shape, step, 1e-12, with_p=with_p)
+    shape = _climb(link, shape, step, 1e-12 if link.dimensions <= 2 else 1e-8, with_p=with_p)
     moved = replace(shape, points=shape.points / scale).on(link)
     found, before = _optimum(moved, shape.p, with_p=with_p), _optimum(link, p, with_p=with_p)
     return found if found.rate > before.rate else before

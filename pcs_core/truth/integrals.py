@@ -1,11 +1,10 @@
-"""What a quadrature rule returns, and how it groups the points."""
+"""What a quadrature rule returns."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.arrays import FloatArray
 
 
 @dataclass
@@ -36,25 +35,8 @@ class Integrals:
         return cls(np.zeros(size), np.zeros(size), np.zeros((size, dimensions)))
 
 
-def groups(points: FloatArray, extent: float) -> Iterator[IntArray]:
-    """Split the points into groups no wider than `extent`. Each group shares one output grid."""
-    pending = [np.arange(len(points))]
-    while pending:
-        members = pending.pop()
-        widths = np.ptp(points[members], axis=0)
-        if widths.max() <= extent:
-            yield members
-        else:
-            along = points[members, widths.argmax()]
-            lower = along - along.min() < widths.max() / 2
-            pending += [members[~lower], members[lower]]
-
-
-def axis(low: float, high: float, step: float) -> FloatArray:
-    """Equally spaced nodes that cover [low, high]."""
-    return low + step * np.arange(np.ceil((high - low) / step) + 1)
-
-
-def mesh(axes: list[FloatArray]) -> FloatArray:
-    """Every combination of the axes' values, one a row."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+def checked_exp(exponents: FloatArray) -> FloatArray:
+    """Of the parts of a prior term. Only a p at or near 0 can make them overflow."""
+    if exponents.max(initial=0) > np.log(1e304):
+        raise ValueError("the gradient at a p of 0 exceeds 1e300; raise that p, or drop its point")
+    return np.exp(exponents)

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pcs_core.arrays import FloatArray, blocks, log, log_sum_exp
+from pcs_core.arrays import FloatArray, log, log_sum_exp
 from pcs_core.distributions import tilt
 from pcs_core.noise_models import Gaussian
-from pcs_core.truth.bells import WINDOW, Bells, trapezoid_grids
+from pcs_core.truth.grids import WINDOW
 from pcs_core.truth.quadrature import STEPS, Quadrature
+from pcs_core.truth.separable import SeparableGaussians, trapezoid_patches
 
 MAX_INPUTS = 4096  # a step holds a few M x M arrays
 MAX_STEPS = 120
@@ -62,7 +63,7 @@ def channel_curvature(quadrature: Quadrature, scale: float, p: FloatArray) -> Fl
     if isinstance(noise := quadrature.link.true_noise, Gaussian):
         return _gaussian_curvature(quadrature.link.points, scale / noise.sigma, p)
     matrix, log_p = np.zeros((len(p), len(p))), log(p)
-    for nodes in quadrature.nodes(scale, 0.49):
+    for nodes in quadrature.nodes(scale, STEPS[1]):
         exponent = nodes.l - log_sum_exp(nodes.l + log_p)[:, None]
         near = np.flatnonzero(exponent.max(axis=0) > -100)
         weights = np.where(nodes.weights > 1e-100, nodes.weights, 0.0)  # subnormals are slow
@@ -72,21 +73,19 @@ def channel_curvature(quadrature: Quadrature, scale: float, p: FloatArray) -> Fl
 
 
 def _gaussian_curvature(points: FloatArray, gain: float, p: FloatArray) -> FloatArray:
-    """Strip by strip of the grid, each with the points that reach it."""
+    """Block by block of a grid, each with the points that reach it."""
+    step, window, nodes = (STEPS[0], WINDOW, 2**10) if points.shape[1] <= 2 else (1.0, 5.5, 2**12)
     matrix = np.zeros((len(p), len(p)))
-    for grid in trapezoid_grids(STEPS[0], points, gain):
-        bells = Bells(grid.axes, grid.x, WINDOW)
-        near = np.flatnonzero(bells.near)
-        q = bells.superpose(p[near], near)
-        share = np.divide(grid.volume, q, out=np.zeros_like(q), where=q > 1e-250)
-        left, right = (bells.factors[d][bells.cells[d, near]] for d in range(2))
-        sends = np.isin(near, grid.senders)
-        for strip in blocks(len(q), q.shape[1], 1024):
-            some = left[:, strip].any(axis=1)
-            rows = some & sends
-            span = right[rows].any(axis=0)
-            w = left[some, strip, None] * right[some][:, None, span]
-            matrix[np.ix_(near[rows], near[some])] += np.tensordot(
-                w[sends[some]] * share[strip, span], w, ((1, 2), (1, 2))
+    for patch in trapezoid_patches(points, np.arange(len(p)), gain, step, window, nodes):
+        for grid in patch.grids:
+            near = np.flatnonzero(grid.distances(patch.x)[0] <= window**2)
+            gaussians = SeparableGaussians(grid, patch.x[near], 1.0).weighted(grid)
+            left, right = (gaussians.factors[k][gaussians.levels[k]] for k in range(2))
+            w = (left[:, :, None] * right[:, None]).reshape(
+                len(near), left.shape[1] * right.shape[1]
             )
+            q = p[near] @ w
+            w *= np.divide(1, np.sqrt(q), out=np.zeros_like(q), where=q > 0)
+            w[w < 1e-100] = 0.0  # subnormal products are slow
+            matrix[np.ix_(near, near)] += w @ w.T
     return matrix

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from pcs_core import validation as check
 from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks
 from pcs_core.link import Link
-from pcs_core.truth.integrals import Integrals, axis, groups, mesh
+from pcs_core.truth.grids import WINDOW, covering_blocks, hermite_rule, mesh
+from pcs_core.truth.integrals import Integrals
 
-MAX_NODES = 2**24
-LEAST_WEIGHT = 1e-30  # of a node in the noise
+MAX_NODES = 2**26  # around one point
+FINEST_FLOATS = 1e4  # windows from 0; further out, an output grid would lose digits
 
 
 @dataclass(frozen=True)
@@ -71,35 +71,35 @@ class Nodes:
         to.d_points += d_points
 
 
-def trapezoid_nodes(link: Link, x: FloatArray, step: float) -> Iterator[Nodes]:
-    """Nodes `step` widths apart, on output grids unless float64 is too coarse to hold them."""
+def trapezoid_nodes(
+    link: Link, x: FloatArray, step: float, window: float = WINDOW
+) -> Iterator[Nodes]:
+    """Nodes `step` widths apart, on output grids unless float64 is too coarse to hold them.
+
+    A window beyond the usual one widens the channel's own by as much.
+    """
     low, high, width = link.channel.output_window(x)
     low, high = check.reals("output_window", low), check.reals("output_window", high)
     width = check.positive("the width of output_window", width)
     if low.shape != x.shape or high.shape != x.shape or (low > high).any():
         raise ValueError(f"output_window must return low <= high, each of shape {x.shape}")
-    if link.noise_columns == x.shape[1] and np.abs(low + high).max() > 1e4 * (high - low).max():
-        z = axis(-8.5, 8.5, step)
+    centre, half = (low + high) / 2, (high - low) / 2 * max(window / WINDOW, 1)
+    if link.noise_columns == x.shape[1] and np.abs(centre).max() > FINEST_FLOATS * half.max():
+        z = step * np.arange(-np.ceil(window / step), np.ceil(window / step) + 1)
         yield from _noise_nodes(link, x, z, np.exp(-(z**2) / 2))
         return
-    for members in groups((low + high) / 2, 4 * (high - low).max()):
-        start, end = low[members].min(axis=0), high[members].max(axis=0)
-        if np.prod((end - start) / (step * width) + 1) > MAX_NODES:
-            raise ValueError(
-                f"the channel's narrowest feature, {width:g} wide, is too small to resolve across "
-                "its output_window; add noise, or narrow the window"
-            )
-        y = mesh([axis(a, b, step * width) for a, b in zip(start, end, strict=True)])
-        # Blocks of several hundred rows keep the products of Newton's matrix efficient.
-        for rows in blocks(len(y), link.size, min(max(512 * link.size, BLOCK), 2**21)):
-            yield Nodes(link, x, members, y[rows], (step * width) ** x.shape[1])
-
-
-def hermite_rule(count: int) -> tuple[FloatArray, FloatArray]:
-    """For a standard normal variable. SciPy's stays accurate for many nodes."""
-    z, weights = scipy.special.roots_hermitenorm(count)
-    weights /= weights.sum()
-    return z[weights > LEAST_WEIGHT], weights[weights > LEAST_WEIGHT]
+    if np.prod((high - low) / (step * width) + 1, axis=1).max() > MAX_NODES:
+        raise ValueError(
+            f"the channel's narrowest feature, {width:g} wide, is too small to resolve across "
+            "its output_window; add noise, or narrow the window"
+        )
+    # Blocks of several hundred nodes keep the products of Newton's matrix efficient.
+    most = min(max(512, BLOCK // link.size), 2**21 // link.size)
+    offsets, everyone = centre - centre[0], np.arange(link.size)
+    for axes, near in covering_blocks(offsets - half, offsets + half, step * width, most=most):
+        # Even a far sender can dominate the prior term of a rare symbol.
+        senders = near if link.matched else everyone
+        yield Nodes(link, x, senders, centre[0] + mesh(axes), (step * width) ** x.shape[1])
 
 
 def hermite_nodes(link: Link, x: FloatArray, count: int) -> Iterator[Nodes]:
@@ -109,7 +109,6 @@ def hermite_nodes(link: Link, x: FloatArray, count: int) -> Iterator[Nodes]:
 def _noise_nodes(link: Link, x: FloatArray, z: FloatArray, weights: FloatArray) -> Iterator[Nodes]:
     noise = mesh([z] * link.noise_columns)
     volume = mesh([weights / weights.sum()] * link.noise_columns).prod(axis=1)
-    noise, volume = noise[volume > LEAST_WEIGHT], volume[volume > LEAST_WEIGHT]
     for m in range(link.size):
         for rows in blocks(len(noise), link.size):
             y = link.transmit(x[[m]].repeat(len(noise[rows]), 0), noise[rows])

@@ -12,7 +12,14 @@ from pcs_core.arrays import FloatArray, log, softmax
 from pcs_core.link import Link
 from pcs_core.results import Capacity, Optimum
 from pcs_core.truth.boltzmann import scan_nu
-from pcs_core.truth.climbing import climb, evaluate, from_logs, polish
+from pcs_core.truth.climbing import (
+    MEDIUM,
+    climb,
+    evaluate,
+    from_logs,
+    polish,
+    search_settings,
+)
 from pcs_core.truth.quadrature import STEPS, Quadrature
 from pcs_core.truth.square import split_square
 
@@ -24,7 +31,9 @@ def _starts(
     for k in range(first, count):
         progress.report("start %d of %d", k + 1, count)
         if k == 1 or count == 1:
-            yield _inside(scan_nu(link, STEPS[0] if link.size > 64 else STEPS[1]).p)
+            yield _inside(
+                scan_nu(link, STEPS[0] if link.size > MEDIUM or link.dimensions > 2 else STEPS[1]).p
+            )
         else:
             yield softmax(rng.standard_normal(link.size) * (0 if k == 0 else 1 + 2 * (k % 2)))
 
@@ -38,7 +47,7 @@ def _ring_starts(link: Link) -> list[FloatArray]:
     """At low SNR the BMI has a maximum near each ring of equal energy; try them all, if few."""
     levels = np.round(link.energy / max(link.energy.max(), 1e-300), 12)
     ring = np.unique(levels, return_inverse=True)[1]
-    if link.metric == "mi" or not 0 < ring.max() < 16 or link.size > 64:
+    if link.metric == "mi" or not 0 < ring.max() < 16 or link.size > MEDIUM:
         return []
     return [softmax(-6.0 * (ring != k)) for k in range(ring.max() + 1)]
 
@@ -52,15 +61,17 @@ def _challenge(
     quadrature: Quadrature, starts: Iterable[FloatArray], best: Optimum | None
 ) -> Optimum:
     """Climb from each start on a coarse grid, and polish the highest end if it may beat `best`."""
-    step, gain = (STEPS[0], 1e-7) if quadrature.link.size > 32 else (STEPS[1], 1e-10)
+    step, gain = search_settings(quadrature.link, small_gain=1e-10)
     rate, p = -np.inf, np.empty(0)
     for start in starts:
-        rival = rate if quadrature.link.size > 64 else -np.inf
+        rival = rate if quadrature.link.size > MEDIUM else -np.inf
         end = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
         rate, p = max(
-            (rate, p), (evaluate(quadrature, end, STEPS[2])[0], end), key=lambda it: it[0]
+            (rate, p),
+            (evaluate(quadrature, end, quadrature.steps[2])[0], end),
+            key=lambda it: it[0],
         )
-    if best and rate <= evaluate(quadrature, best.p, STEPS[2])[0] + 1e-10:
+    if best and rate <= evaluate(quadrature, best.p, quadrature.steps[2])[0] + 1e-10:
         return best
     progress.report("polishing the best end")
     found = optimum_at(quadrature, polish(quadrature, p))
@@ -71,7 +82,7 @@ def best_distribution(
     link: Link,
     count: int,
     rng: np.random.Generator,
-    capacity: Callable[[Link], Capacity],
+    capacity: Callable[[Link, float], Capacity],
     *,
     given: FloatArray | None = None,
 ) -> Optimum:
@@ -89,7 +100,7 @@ def best_distribution(
         # A product is best for MI; for BMI the random starts try the rest.
         starts = () if concave else _starts(link, count, rng, first=2)
     elif concave and link.matched:
-        p = from_logs(log(capacity(link).p))
+        p = from_logs(log(capacity(link, max(quadrature.tolerance, 1e-9)).p))
         best = optimum_at(quadrature, polish(quadrature, p, climbing=False))
     elif count > 1:
         starts = chain(starts, _ring_starts(link))

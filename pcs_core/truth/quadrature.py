@@ -1,8 +1,8 @@
 """Exact rates and their gradients: refine the trapezoid rule until it agrees with itself."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,21 +11,26 @@ from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
-from pcs_core.noise_models import Gaussian
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
-from pcs_core.truth.bells import hermite_grids, trapezoid_grids
-from pcs_core.truth.gaussian_rule import gaussian_integrals
+from pcs_core.truth.gaussian_rule import GaussianRule, sigmas
 from pcs_core.truth.general_rule import general_integrals
+from pcs_core.truth.grids import WINDOW
 from pcs_core.truth.integrals import Integrals
-from pcs_core.truth.nodes import Nodes, hermite_nodes, trapezoid_nodes
-from pcs_core.truth.product_rule import product_integrals
+from pcs_core.truth.nodes import MAX_NODES, Nodes, hermite_nodes, trapezoid_nodes
 from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
-STEPS = [0.7**k for k in range(1, 27)]  # in widths of the density
+# Steps, in widths of the density. In up to four dimensions, each has two to three times the nodes
+# of the one before.
+STEPS = [0.7**k for k in range(1, 27)]
+SHORT_STEPS = [0.7 * 0.78**k for k in range(12)]  # above two dimensions
+
+DEFAULT_TOL = {1: 1e-9, 2: 1e-9, 3: 1e-6, 4: 1e-6}  # bit, by the number of dimensions
 TOLERANCE = 2e-10  # nats, on the change between two steps; the finer one is far better than that
 BUDGET = 2**22  # work beyond which a slowly converging integral is left as it is
+LIMIT = 2**28  # work beyond which any is
 KEPT = 2**23  # entries of log-likelihoods that one step may keep for the next p
+WIDEST = 60.0  # window; a prior term that reaches further has overflowed
 
 
 @dataclass(frozen=True)
@@ -45,40 +50,66 @@ class Quadrature:
     link: Link
     keep: bool = True
     _scale: float = 0.0
-    _kept: dict[float, list[Nodes]] = field(default_factory=dict)
+    _kept: dict[tuple[float, float], list[Nodes]] = field(default_factory=dict)
 
-    def nodes(self, scale: float, step: float) -> Iterable[Nodes]:
+    @property
+    def steps(self) -> list[float]:
+        return STEPS if self.link.dimensions <= 2 else SHORT_STEPS
+
+    @property
+    def tolerance(self) -> float:
+        """The default of `refine`."""
+        return TOLERANCE if self.link.dimensions <= 2 else in_nats(DEFAULT_TOL[4])
+
+    def nodes(self, scale: float, step: float, window: float = WINDOW) -> Iterable[Nodes]:
         if scale != self._scale:
             self._scale, self._kept = scale, {}
-        if step in self._kept:
-            yield from self._kept[step]
+        if (step, window) in self._kept:
+            yield from self._kept[step, window]
             return
         kept: list[Nodes] = []
         room = KEPT if self.keep else 0
-        for nodes in trapezoid_nodes(self.link, scale * self.link.points, step):
+        for nodes in trapezoid_nodes(self.link, scale * self.link.points, step, window):
             yield nodes
             room -= len(nodes.y) * self.link.size
             kept = [*kept, nodes] if room >= 0 else []
         if kept:
-            self._kept[step] = kept
+            self._kept[step, window] = kept
 
     def integrals(
-        self, p: FloatArray, scale: float, step: float, *, points_gradient: bool = False
+        self,
+        p: FloatArray,
+        scale: float,
+        step: float,
+        *,
+        points_gradient: bool = False,
+        window: float | None = None,
     ) -> Integrals:
         link = self.link.given(p)
-        if isinstance(link.true_noise, Gaussian) and link.matched and not link.max_log:
-            return gaussian_integrals(
-                link, p, scale, step, sigma=link.true_noise.sigma, points_gradient=points_gradient
-            )
-        grids = partial(trapezoid_grids, step)
-        if (link is self.link or link.matched) and (
-            found := product_integrals(link, p, scale, grids)
-        ):
-            return found
+        window = window or _usual_window(link, self.tolerance)
+        if sigmas(link):
+            return GaussianRule(link, p, scale).trapezoid(step * _resolution(link), window)
         holder = self if link is self.link else Quadrature(link, keep=False)
         return general_integrals(
-            link, p, holder.nodes(scale, step), points_gradient=points_gradient
+            link, p, holder.nodes(scale, step, window), points_gradient=points_gradient
         )
+
+    def _first(self, p: FloatArray, scale: float, tolerance: float) -> tuple[Integrals, float]:
+        """The integrals of the first step, and a window that holds every prior term.
+
+        A mismatched demapper may choose a rare symbol m for outputs far from any point. The
+        integrand of its prior term is at most the outputs' density over p_m.
+        """
+        window = _usual_window(self.link.given(p), tolerance)
+        last = self.integrals(p, scale, self.steps[0], window=window)
+        while not self.link.matched and window < WIDEST and _tail(window) > tolerance * p.min():
+            wider = self.integrals(p, scale, self.steps[0], window=1.25 * window)
+            if (
+                np.abs(wider.d_prior - last.d_prior) <= tolerance * (1 + np.abs(last.d_prior))
+            ).all():
+                break
+            last, window = wider, 1.25 * window
+        return last, window
 
     def refine(
         self,
@@ -86,49 +117,82 @@ class Quadrature:
         scale: float,
         *,
         points_gradient: bool = False,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
     ) -> Refined:
         """Shrink the step until the rate and the gradient settle, or the work runs out.
 
-        A change is summed over the symbols without sign, and the stretch counts too, so that two
+        A change is summed over the symbols without sign, and d_log_scale counts too, so that two
         steps cannot well agree by accident. Without geometric convergence, as at the kinks of
         max-log, the error is twice the largest of the last three changes.
         """
-        last, changes = self.integrals(p, scale, STEPS[0], points_gradient=points_gradient), []
-        for step in STEPS[1:]:
-            now = self.integrals(p, scale, step, points_gradient=points_gradient)
+        tolerance, max_log = tolerance or self.tolerance, self.link.max_log
+        (last, window), changes = self._first(p, scale, tolerance), []
+        for step in self.steps[1:]:
+            now = self.integrals(p, scale, step, points_gradient=points_gradient, window=window)
             moved = np.abs(now.mean_score - last.mean_score)
-            second_look = 0.0 if self.link.max_log else abs(now.d_log_scale - last.d_log_scale) / 10
+            second_look = 0.0 if max_log else abs(now.d_log_scale - last.d_log_scale) / 10
             changes.append(p @ moved + second_look)
-            drift = (moved + np.abs(now.d_prior - last.d_prior)) / (
-                1 + np.abs(now.mean_score + now.d_prior)
-            )
-            recent = changes[-3:] if self.link.max_log else changes[-1:]
-            settled = max(recent) <= tolerance + now.rounding
+            drift = moved + np.abs(now.d_prior - last.d_prior)
+            drift /= 1 + np.abs(now.mean_score + now.d_prior)
+            noise = (64 * EPS + now.lost) * (4 + np.abs(now.mean_score)) + now.rounding
+            settled = max(changes[-3:] if max_log else changes[-1:]) <= tolerance + now.rounding
             if settled and drift.max() <= 5 * tolerance + now.rounding:
                 break
-            if now.work > BUDGET and (settled or step < (0.25 if self.link.max_log else 0.05)):
+            slow = step < (0.25 if max_log else 0.05)
+            if now.work > LIMIT or (now.work > BUDGET and (settled or slow)):
                 break
             last = now
-        if now.lost > 1e-9:
+        if now.lost > max(1e-9, tolerance * (self.link.dimensions > 2)):
             raise ValueError(
                 f"the channel's density integrates to 1 only within {now.lost:.1e}; "
                 "normalise log_likelihood, or give output_window wider bounds and a smaller width"
             )
-        change = changes[-1] if settled and not self.link.max_log else 2 * max(changes[-3:])
-        size = 4 + np.abs(now.mean_score)
-        noise = (64 * EPS + now.lost) * size + now.rounding
+        change = changes[-1] if settled and not max_log else 2 * max(changes[-3:])
+        if window < WINDOW:
+            noise += tolerance / 10  # see `_usual_window`
         return Refined(now, step, float(change + p @ noise), moved + noise)
+
+
+def in_nats(tol: float) -> float:
+    """The tolerance of `refine` for an error in bit. A fifth is left for tails and rounding."""
+    return 0.8 * tol * LN2
+
+
+def _tail(window: float) -> float:
+    """The probability that two coordinates of the noise leave the window."""
+    return float(np.exp(-(window**2) / 2))
+
+
+def _sharpness(link: Link) -> float:
+    """The channel's variance over a Gaussian demapper's, if that is the smaller one; else 1."""
+    true, assumed = sigmas(link) or (1.0, 1.0)
+    return max(true / assumed, 1.0) ** 2
+
+
+def _usual_window(link: Link, tolerance: float) -> float:
+    """Above two dimensions nodes are dear, and the tails may cost a tenth of the tolerance.
+
+    Out there, a score is up to some 100 times the demapper's sharpness.
+    """
+    if link.dimensions <= 2 or not sigmas(link):
+        return WINDOW
+    return min(float(np.sqrt(2 * np.log(1e3 * _sharpness(link) / min(tolerance, 1e-3)))), WINDOW)
+
+
+def _resolution(link: Link) -> float:
+    """The factor on each step. A sharp demapper's posterior changes over 1 / sharpness of sigma.
+
+    It adds at most 64 times the nodes; for more, the steps shrink as far as they can. Max-log has
+    kinks at any sharpness.
+    """
+    return 1.0 if link.max_log else max(1 / _sharpness(link), 64 ** (-1 / link.dimensions))
 
 
 def _hermite_integrals(
     link: Link, p: FloatArray, count: int, *, points_gradient: bool
 ) -> Integrals:
-    plain, link = link.matched or not link.input_dependent, link.given(p)
-    if plain and (
-        found := product_integrals(link, p, link.scale(p), partial(hermite_grids, count))
-    ):
-        return found
+    if sigmas(link):
+        return GaussianRule(link, p, link.scale(p)).hermite(count)
     nodes = hermite_nodes(link, link.scale(p) * link.points, count)
     return general_integrals(link, p, nodes, points_gradient=points_gradient)
 
@@ -143,28 +207,39 @@ def exact_rate(
     points_gradient: bool = False,
     rule: str = "trapezoid",
     nodes: int | None = None,
+    tol: float | None = None,
 ) -> ExactRate:
     """MI or BMI in bit by quadrature, with its gradient in p and an error estimate.
 
-    p: None is uniform. rule: "trapezoid" refines itself. "gauss-hermite" is the paper's rule, with
-    `nodes` (default 40) in each noise variable; its error is measured against the trapezoid rule.
+    p: None is uniform.
+    rule: "trapezoid" refines itself. "gauss-hermite" is the paper's rule, whose error is measured
+        against the trapezoid rule.
+    nodes: for Gauss-Hermite, in each noise variable; by default 40, or 10 above two dimensions.
+    tol: the error that the trapezoid rule aims for, in bit; by default 1e-9, or 1e-6 above two
+        dimensions. It warns if it stays above that, except at the default under max-log.
     """
     link = make_link(constellation, channel, metric, demapper)
     p = check.distribution(p, link.size)
     check.choice("rule", rule, ("trapezoid", "gauss-hermite"))
     if rule == "trapezoid" and nodes is not None:
         raise ValueError('nodes is for rule="gauss-hermite"; the trapezoid rule chooses its own')
-    nodes = check.count("nodes", 40 if nodes is None else nodes, 1, 1000)
-    scale = link.scale(p)
-    refined = Quadrature(link, keep=False).refine(p, scale, points_gradient=points_gradient)
+    if nodes is None:
+        nodes = 40 if link.dimensions <= 2 else 10
+    nodes = check.count("nodes", nodes, 1, min(1000, int(MAX_NODES ** (1 / link.dimensions))))
+    aim = DEFAULT_TOL[link.dimensions] if tol is None else check.real("tol", tol, 1e-13)
+
+    refined = Quadrature(link, keep=False).refine(
+        p, link.scale(p), points_gradient=points_gradient, tolerance=tol and in_nats(aim)
+    )
     integrals, error = refined.integrals, refined.error / LN2
+    if error > aim and (tol is not None or not link.max_log):
+        message = f"the quadrature's error is about {error:.1g} bit, and not {aim:g}; see .error"
+        warnings.warn(message, UserWarning, stacklevel=2)
     value, gradient = rate_and_gradient(link, p, integrals)
     if rule == "gauss-hermite":
-        truth, integrals = (
-            value,
-            _hermite_integrals(link, p, nodes, points_gradient=points_gradient),
-        )
+        truth = value
+        integrals = _hermite_integrals(link.given(p), p, nodes, points_gradient=points_gradient)
         value, gradient = rate_and_gradient(link, p, integrals)
         error += abs(value - truth)
-    by_points = gradient_in_points(link, p, integrals)
-    return ExactRate(value, gradient, error, by_points if points_gradient else None)
+    in_points = gradient_in_points(link, p, integrals) if points_gradient else None
+    return ExactRate(value, gradient, error, in_points)

@@ -1,0 +1,225 @@
+"""Gaussians on a product grid, where their sums are matrix products.
+
+Lengths are in units of the channel's sigma. Split the coordinates into two halves, y = (y', y'').
+Then exp(-|y - x_m|^2 / 2) = L_m(y') R_m(y''), wherever x_m lies. So a mixture on the grid is
+L^T diag(p) R, and a sum over the grid with a Gaussian as its weight is L values R^T.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log
+from pcs_core.truth.grids import (
+    WINDOW,
+    clusters,
+    covering_blocks,
+    hermite_rule,
+    mesh,
+    squared_distances,
+)
+
+LEAST_EXPONENT = -345.0  # a smaller factor counts as 0, since subnormal products are slow
+NODES = 2**16  # in a block
+LONGEST = 128.0  # side of a block; its moments are taken about its centre
+
+
+class Grid(NamedTuple):
+    """Nodes for each half of the coordinates, (n, d), and the logarithms of their volumes, (n,).
+
+    A point's weight on a node is exp(-|y - x_m|^2 / 2) times the two volumes.
+    """
+
+    nodes: tuple[FloatArray, FloatArray]
+    log_volumes: tuple[FloatArray, FloatArray]
+
+    def halves(self, x: FloatArray) -> list[FloatArray]:
+        split = self.nodes[0].shape[1]
+        return [x[:, :split], x[:, split:]]
+
+    def distances(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Bounds on the squared distance from each point to any node: the least, the greatest."""
+        low = np.concatenate([it.min(axis=0) for it in self.nodes]) - x
+        high = x - np.concatenate([it.max(axis=0) for it in self.nodes])
+        inside, across = np.maximum(np.maximum(low, high), 0), np.minimum(low, high)
+        return np.vecdot(inside, inside), np.vecdot(across, across)
+
+    def within(self, x: FloatArray, window: float) -> BoolArray:
+        """The nodes, (n', n''), that lie in both halves within the window of one of the points."""
+        pairs = zip(self.halves(x), self.nodes, strict=True)
+        left, right = (1.0 * (squared_distances(*it) <= window**2) for it in pairs)
+        return left.T @ right > 0
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Grids that hold the expectations of some points, its `members`.
+
+    x has all points, counted from a member, so that no digits are lost at any SNR. t, the density
+    of the outputs, is that of the `senders`. A member's weight ends at `window` from it, and has
+    the given variance in each coordinate.
+    """
+
+    x: FloatArray
+    members: IntArray
+    senders: BoolArray
+    grids: Iterator[Grid]
+    window: float
+    variance: float = 1.0
+
+
+def trapezoid_patches(
+    points: FloatArray,
+    members: IntArray,
+    gain: float,
+    step: float,
+    window: float = WINDOW,
+    nodes: int = NODES,
+) -> Iterator[Patch]:
+    """One for each cluster of the members. gain takes the points to units of sigma."""
+    everyone = np.ones(len(points), dtype=bool)
+    for cluster in clusters(points, members, 2 * (window + step) / gain):
+        x = (points - points[cluster[0]]) * gain
+        yield Patch(x, cluster, everyone, _trapezoid_grids(x[cluster], step, window, nodes), window)
+
+
+def _trapezoid_grids(x: FloatArray, step: float, window: float, nodes: int) -> Iterator[Grid]:
+    split, log_side = (x.shape[1] + 1) // 2, np.log(step / np.sqrt(2 * np.pi))
+    for axes, near in covering_blocks(x - window, x + window, step, most=nodes, longest=LONGEST):
+        halves = []
+        for part in (slice(None, split), slice(split, None)):
+            half = mesh(axes[part])
+            if half.shape[1] > 1:  # drop the corners, which no point reaches
+                half = half[(squared_distances(x[near, part], half) <= window**2).any(axis=0)]
+            halves.append(half)
+        left, right = halves
+        if len(left) and len(right):
+            volumes = [np.full(len(it), it.shape[1] * log_side) for it in halves]
+            yield Grid((left, right), (volumes[0], volumes[1]))
+
+
+def hermite_patches(
+    points: FloatArray, members: IntArray, gain: float, count: int
+) -> Iterator[Patch]:
+    """One for each member, with `count` nodes in each coordinate of its noise."""
+    (z, weights), dimensions = hermite_rule(count), points.shape[1]
+    sizes = (dimensions + 1) // 2, dimensions // 2
+    left, right = (mesh([z] * size) for size in sizes)
+    first, second = (mesh([np.log(weights) + z**2 / 2] * size).sum(axis=1) for size in sizes)
+    strips = blocks(len(left), len(right), NODES)
+    grids = [Grid((left[rows], right), (first[rows], second)) for rows in strips]
+    for m in members:
+        yield Patch(
+            x=(points - points[m]) * gain,
+            members=np.array([m]),
+            senders=np.arange(len(points)) == m,
+            grids=iter(grids),
+            window=np.sqrt(dimensions * z.max() ** 2 + WINDOW**2),
+            variance=float(weights @ z**2),
+        )
+
+
+def powers(y: FloatArray) -> FloatArray:
+    """The columns 1, y and |y|^2."""
+    return np.column_stack([np.ones(len(y)), y, np.vecdot(y, y)])
+
+
+def about(x: FloatArray, moments: FloatArray) -> FloatArray:
+    """From each point's sums of the `powers` of y, those of u = y - x_m."""
+    mass, first, second = moments[:, :1], moments[:, 1:-1], moments[:, -1]
+    shifted = first - mass * x
+    return np.column_stack([mass, shifted, second - np.vecdot(x, first + shifted)])
+
+
+class SeparableGaussians:
+    """exp(-|y - x_m|^2 / (2 width^2)) of some points on a grid.
+
+    A factor has one row for each level of its half of the coordinates. On a lattice, many points
+    share a level.
+    """
+
+    def __init__(self, grid: Grid, x: FloatArray, width: float) -> None:
+        centres = [(it.min(axis=0) + it.max(axis=0)) / 2 for it in grid.nodes]
+        self.x = x - np.concatenate(centres)
+        self.powers = [powers(it - centre) for it, centre in zip(grid.nodes, centres, strict=True)]
+        self.levels, self.exponents = [], []
+        for half, nodes in zip(grid.halves(x), grid.nodes, strict=True):
+            keys = half @ np.array([1, 1j])[: half.shape[1]]
+            _, first, level = np.unique(keys, return_index=True, return_inverse=True)
+            self.levels.append(level)
+            self.exponents.append(squared_distances(half[first], nodes) / (-2 * width**2))
+        self.factors = [_exp(it) for it in self.exponents]
+        self.lattice = max(map(len, self.factors)) <= len(x) / 2
+
+    def weighted(self, grid: Grid) -> "SeparableGaussians":
+        """Times the grid's volumes."""
+        result, pairs = copy(self), zip(self.factors, grid.log_volumes, strict=True)
+        result.factors = [factor * np.exp(log_volume) for factor, log_volume in pairs]
+        return result
+
+    def mixture(self, amounts: FloatArray, members: IntArray) -> FloatArray:
+        """The sum of some of the Gaussians, each times its amount; (n', n'')."""
+        (left, right), (a, b) = self.factors, (it[members] for it in self.levels)
+        if not self.lattice:
+            return left[a].T @ (amounts[:, None] * right[b])
+        table = np.bincount(a * len(right) + b, amounts, len(left) * len(right))
+        return left.T @ (table.reshape(len(left), len(right)) @ right)
+
+    def moments(self, values: FloatArray, members: IntArray) -> FloatArray:
+        """For some points, the sums of values times their Gaussians times 1, u and |u|^2."""
+        (left, right), (a, b) = self.factors, (it[members] for it in self.levels)
+        if self.lattice:  # sum each pair of levels once
+            first = (left[:, None] * self.powers[0].T) @ (values @ right.T)
+            second = (right[:, None] * self.powers[1].T) @ (left @ values).T
+            first, second = first[a, :, b], second[b, :, a]
+        else:
+            first = ((right[b] @ values.T) * left[a]) @ self.powers[0]
+            second = ((left[a] @ values) * right[b]) @ self.powers[1]
+        joined = np.column_stack([first[:, :-1], second[:, 1:-1], first[:, -1] + second[:, -1]])
+        return about(self.x[members], joined)
+
+
+def _exp(exponents: FloatArray) -> FloatArray:
+    return np.exp(np.maximum(exponents, LEAST_EXPONENT)) * (exponents > LEAST_EXPONENT)
+
+
+class Mixture:
+    """q, the sum of p_m V_m over one class of points, on a grid."""
+
+    def __init__(self, gaussians: SeparableGaussians, p: FloatArray, members: IntArray) -> None:
+        self.gaussians, self.members = gaussians, members
+        self.q = gaussians.mixture(p[members], members)
+
+    def moments(self, values: FloatArray) -> FloatArray:
+        """As `SeparableGaussians.moments`, with dq/dp_m in place of the Gaussian."""
+        return self.gaussians.moments(values, self.members)
+
+
+class MaxLogMixture(Mixture):
+    """Only the largest term counts, that of the leader. Repeated points of equal p share it."""
+
+    def __init__(self, gaussians: SeparableGaussians, p: FloatArray, members: IntArray) -> None:
+        self.gaussians, self.members, self.p = gaussians, members, p[members]
+        pairs = zip(gaussians.exponents, gaussians.levels, strict=True)
+        left, right = (exponents[level[members]].T.copy() for exponents, level in pairs)
+        if not len(members):
+            self.q = np.zeros((len(left), len(right)))
+            return
+        weighted, strips = right + log(self.p), blocks(len(left), right.size)
+        self.leader = np.vstack([(left[it, None] + weighted).argmax(axis=2) for it in strips])
+        i, j = np.arange(len(left))[:, None], np.arange(len(right))
+        self.lead = _exp(left[i, self.leader] + right[j, self.leader])
+        self.q = self.p[self.leader] * self.lead
+
+    def moments(self, values: FloatArray) -> FloatArray:
+        x, (first, second) = self.gaussians.x[self.members], self.gaussians.powers
+        if not len(x):
+            return np.zeros((0, x.shape[1] + 2))
+        columns = [*first.T[:-1, :, None], *second.T[1:-1], first[:, -1:] + second[:, -1]]
+        repeats = np.unique(np.column_stack([x, self.p]), axis=0, return_inverse=True)[1].ravel()
+        leader, weighted = repeats[self.leader].ravel(), values * self.lead
+        sums = [np.bincount(leader, (weighted * it).ravel(), len(x)) for it in columns]
+        return about(x, np.transpose(sums)[repeats] / np.bincount(repeats)[repeats, None])
