@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy
 from pcs_core.fast.backend import Backend
@@ -29,10 +29,13 @@ from pcs_core.measurement import (
     BEYOND_CHANCE,
     Fit,
     bit_scores,
+    capture_warnings,
     fit_gain,
+    gain_warning,
+    sent_indices,
     spot_check,
     summarize,
-    warn_of_gain,
+    warn,
 )
 from pcs_core.noise_models import Gaussian, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent
@@ -206,37 +209,52 @@ def measured_rates(
 
     Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
     the rates are lower bounds; y must be on the scale of the points as that channel sends them.
+    It warns where the symbols do not fit p, or y does not fit the symbols.
+
+    indices: of the sent symbols, from 0; or those symbols themselves, at any one scale.
     fit: on AWGN, first estimate gain, phase and noise variance from the data; the SNR of the
-    channel then goes unused. Without it, a warning says where that would gain clearly.
+        channel then goes unused. Without it, a warning says where that would gain clearly.
     """
     link, engine = make_link(constellation, channel, "mi", demapper), Backend(backend, workers)
-    p, sent = check.distribution(p, link.size), check.symbol_indices(indices)
-    check.index_in_range(sent.max(), link.size)
-    link = link.given(p)
-    y, x = check.received_and_sent(y, link.scale(p) * link.points)
+    check.choice("fit", fit, (False, True))
+    p = check.distribution(p, link.size)
+    link, sent = link.given(p), sent_indices(indices, link, p)
+    y = check.received_and_sent(y, link.points)[0]
     if len(y) != len(sent):
         raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
-    if not p[sent].all():
-        raise ValueError(f"indices holds {sent[p[sent].argmin()]}, whose p is 0; pass the p in use")
-    check.choice("fit", fit, (False, True))
-    noise, some = link.true_noise, slice(None) if fit else spot_check(len(y))
-    found = None
-    if isinstance(noise, Gaussian):
-        found = fit_gain(x[sent[some]], y[some], x.shape[1] * noise.sigma**2)
-    if fit and not found:
+    doubts = capture_warnings(link, p, sent, y)
+    if not fit:
+        some = spot_check(len(y))
+        warn(doubts or _gain_of_a_fit(link, p, sent[some], y[some], engine))
+        return _measure(link, p, sent, y, engine)
+
+    if not (found := _fit(link, p, sent, y)):
         raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
-    if fit and found:
-        gain, phase = cmath.polar(found.gain)
-        fitted = _measure(_refitted(link, found), p, sent, found.undo(y), engine)
-        return replace(fitted, gain=gain, phase=phase, noise_variance=found.variance)
-    if found and found.evidence > BEYOND_CHANCE:
-        _, before = engine.demapped(_demap, link, p, y[some], sent[some])
-        undone = found.undo(y[some].copy())
-        _, after = engine.demapped(_demap, _refitted(link, found), p, undone, sent[some])
-        model = "gain {:.4g}, phase {:.3g} rad".format(*cmath.polar(found.gain))
-        model += f" and noise variance {found.variance:.3g}"
-        warn_of_gain((after - before).mean() / LN2, f"y fits the points better with {model}")
-    return _measure(link, p, sent, y, engine)
+    warn(doubts)
+    gain, phase = cmath.polar(found.gain)
+    fitted = _measure(_refitted(link, found), p, sent, found.undo(y), engine)
+    return replace(fitted, gain=gain, phase=phase, noise_variance=found.variance)
+
+
+def _fit(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> Fit | None:
+    if not isinstance(link.true_noise, Gaussian):
+        return None
+    x = link.scale(p) * link.points
+    return fit_gain(x[sent], y, link.dimensions * link.true_noise.sigma**2)
+
+
+def _gain_of_a_fit(
+    link: Link, p: FloatArray, sent: IntArray, y: FloatArray, engine: Backend
+) -> list[str]:
+    """A warning, if it is clear."""
+    found = _fit(link, p, sent, y)
+    if not found or found.evidence <= BEYOND_CHANCE:
+        return []
+    _, before = engine.demapped(_demap, link, p, y, sent)
+    _, after = engine.demapped(_demap, _refitted(link, found), p, found.undo(y.copy()), sent)
+    gain, phase = cmath.polar(found.gain)
+    model = f"gain {gain:.4g}, phase {phase:.3g} rad and noise variance {found.variance:.3g}"
+    return gain_warning(after - before, f"y fits the points better with {model}")
 
 
 def _refitted(link: Link, fit: Fit) -> Link:

@@ -151,7 +151,7 @@ def constellation_and_p(args: Namespace, places: list[Any]) -> tuple[pr.Constell
     takes_its_own = not (file or entropy is not None or seeks_p)
     c, own = constellation(args, at=places if takes_its_own else [])
     if file:
-        return c, pr.read_probabilities(file, len(c), at=places)
+        return c, pr.read_probabilities(file, len(c), at=places, constellation=c)
     if entropy is not None:
         return c, [pr.maxwell_boltzmann(c, entropy=entropy)] * len(places)
     return c, own if own is not None and takes_its_own else [None] * len(places)
@@ -163,7 +163,7 @@ def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, 
         if args.variable is not None:
             raise ValueError("--variable picks from a file; pass one as --constellation")
         if args.labels:
-            c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c)))
+            c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c), constellation=c))
         return c, None
     c, distributions = pr.read_constellation(
         args.constellation, args.labels, at=at, variable=args.variable

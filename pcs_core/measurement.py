@@ -2,20 +2,58 @@
 
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from pcs_core import consistency
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, blocks
+from pcs_core.arrays import LN2, FloatArray, IntArray, blocks
 from pcs_core.distributions import entropy
+from pcs_core.link import Link
+from pcs_core.matching import has_repeats, point_indices
 from pcs_core.results import Measurement
 
-# A fit gains clearly if it raises the rate by so many bit, and the data's log-likelihood by so
-# many nats that chance, with up to three parameters, would do it once in a million times.
-CLEAR_GAIN, BEYOND_CHANCE = 0.01, 15.0
+# Nats in the data's log-likelihood that a fit of up to three parameters gains by chance only once
+# in a million times.
+BEYOND_CHANCE = 15.0
+
+
+def sent_indices(sent: Any, link: Link, p: FloatArray) -> IntArray:
+    """From indices, or from the sent symbols themselves. What can be indices is taken for them."""
+    try:
+        indices = check.symbol_indices(sent)
+        check.index_in_range(indices.max(), link.size)
+    except ValueError as refusal:
+        values = check.coordinates("indices", sent)
+        if values.shape[1] != link.dimensions or not 0 < len(values) <= check.MAX_SAMPLES:
+            raise
+        if has_repeats(link.points):
+            raise ValueError(f"{refusal}. Sent symbols cannot tell repeated points apart") from None
+        usual = 1.0, link.scale(p), link.energy.mean() ** -0.5 if link.energy.any() else 1.0
+        try:
+            indices = point_indices(values, link.points, usual)
+        except ValueError as error:
+            raise ValueError(f"{refusal}. If these are the sent symbols, {error}") from None
+    if not p[indices].all():
+        raise ValueError(
+            f"indices holds {indices[p[indices].argmin()]}, whose p is 0; pass the p in use"
+        )
+    return indices
+
+
+def capture_warnings(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> list[str]:
+    """Where the sent symbols do not fit p, or y does not fit them."""
+    cure = "Pass the p that they were drawn from, in the order of the points; None is uniform"
+    counts, some = np.bincount(sent, minlength=link.size), spot_check(len(y))
+    found = [consistency.symbol_frequencies(counts, p, "sent symbols", cure)]
+    if moments := getattr(link.channel, "moments", None):
+        mean, variance = moments(link.scale(p) * link.points)
+        noise = float(p @ variance.sum(axis=1))
+        found.append(consistency.received_values(sent[some], y[some], p, mean, noise))
+    return [message for message in found if message]
 
 
 def _rate(source: float, scores: FloatArray) -> tuple[float, float]:
@@ -80,9 +118,16 @@ def fit_gain(x: FloatArray, y: FloatArray, assumed: float) -> Fit | None:
     return Fit(complex(gain), float(variance), float(surprise) * samples * dimensions / 2)
 
 
-def warn_of_gain(gain: float, cause: str) -> None:
-    if gain > CLEAR_GAIN:
-        message = f"{cause}; fit=True would raise the rate by about {gain:.2g} bit"
+def gain_warning(gains: FloatArray, cause: str) -> list[str]:
+    """From what a fit would add to each score. A few outliers alone are no evidence."""
+    gain = gains.mean() / LN2
+    if gain > consistency.CLEAR and gains.mean() > 3 * gains.std() / np.sqrt(len(gains)):
+        return [f"{cause}; fit=True would raise the rate by about {gain:.2g} bit"]
+    return []
+
+
+def warn(messages: list[str]) -> None:
+    for message in messages:
         warnings.warn(message, UserWarning, stacklevel=3)
 
 
@@ -116,34 +161,68 @@ def llr_rates(
 
     p: the symbols' distribution, for its entropy. None is uniform over 2^K symbols. With shaping,
     the LLRs must include the prior. fit: multiply the LLRs by the best factor, `llr_scale`, first.
-    It warns if they fit the bits better with the other sign or, unless fitted, another scale.
+    It warns where the bits do not fit p, where the LLRs do not follow the bits, and, unless
+    fitted, where another scale would fit better.
     """
     sent, values = check.integers("bits", bits), check.reals("llrs", llrs, infinite=True)
     check.choice("fit", fit, (False, True))
     if sent.ndim != 2 or sent.shape != values.shape or not sent.size:
         raise ValueError(
-            f"bits has shape {sent.shape} and llrs {values.shape}; pass both as (N, K), one row a "
-            "symbol"
+            f"bits has shape {sent.shape} and llrs {values.shape}; pass both as (N, K), one row "
+            "per symbol"
         )
     if sent.min() < 0 or sent.max() > 1:
         raise ValueError("bits must be 0 or 1; pass Constellation.labels[indices]")
     width = sent.shape[1]
+    p = None if p is None else check.distribution(p, None)
     source = float(width) if p is None else entropy(p)
     if source > width + 1e-4:
-        raise ValueError(f"p has {source:.4g} bit of entropy; pass bits with that many columns")
-    margins = np.where(sent, -values, values)
-    flipped = np.tanh(margins / 2).sum() < 0
-    if flipped:
-        message = "the LLRs look sign-flipped: here LLR = ln P(0) / P(1), so try -llrs"
-        warnings.warn(message, UserWarning, stacklevel=2)
+        raise ValueError(
+            f"p has {source:.4g} bit of entropy, but bits has {width} columns; pass both arrays "
+            "with one row per symbol, as reshape(-1, K)"
+        )
+    margins, some = np.where(sent, -values, values), spot_check(len(sent))
+    doubts = [message] if (message := consistency.bit_matrix(sent, p)) else []
+    if width <= consistency.MAX_BITS:
+        doubts += _column_warnings(np.where(sent[some], -1.0, 1.0), values[some])
     if fit:
         scale = _best_scale(margins)
-        fitted = summarize(source, None, bit_scores(_scaled(margins, scale)), width)
-        return replace(fitted, llr_scale=scale)
-    scores, some = bit_scores(margins), spot_check(len(margins))
-    if not flipped and np.isfinite(scores).all():
+        warn(doubts)
+        return replace(
+            summarize(source, None, bit_scores(_scaled(margins, scale)), width), llr_scale=scale
+        )
+    scores = bit_scores(margins)
+    if not doubts and np.isfinite(scores).all():
         scale = _best_scale(margins[some])
         gains = bit_scores(_scaled(margins[some], scale)) - scores[some]
         if gains.sum() > BEYOND_CHANCE:
-            warn_of_gain(gains.mean() / LN2, f"the LLRs fit the bits better times {scale:.3g}")
+            doubts = gain_warning(gains, f"the LLRs fit the bits better times {scale:.3g}")
+    warn(doubts)
     return summarize(source, None, scores, width)
+
+
+def _column_warnings(signs: FloatArray, llrs: FloatArray) -> list[str]:
+    """The bits' signs are 1 - 2 b."""
+    agreement = signs * np.tanh(llrs / 2)
+    against = agreement.sum() < -0.75 * consistency.SIGMAS * np.linalg.norm(agreement)
+    if against and not _strays(signs, -llrs):
+        return ["the LLRs look sign-flipped: here LLR = ln P(0) / P(1), so try -llrs"]
+    if strays := _strays(signs, llrs):
+        return [
+            f"the LLRs in the columns {strays}, counted from 0, do not follow their bits. The "
+            "usual causes are another order or labelling of the bits, a flipped sign, or a delay; "
+            "give llrs the rows and columns of bits, as ln P(0) / P(1)"
+        ]
+    return []
+
+
+def _strays(signs: FloatArray, llrs: FloatArray) -> list[int]:
+    """LLRs that are merely too large stray too, so they are scaled as the others ask for."""
+    if not consistency.stray_columns(signs, llrs, 1.0):
+        return []
+    scales = [
+        _best_scale(signs[:, k] * llrs[:, k]) for k in consistency.following_columns(signs, llrs)
+    ]
+    return consistency.stray_columns(
+        signs, llrs, min(max([it for it in scales if it > 0], default=1.0), 1.0)
+    )

@@ -1,8 +1,9 @@
 """Argument checks and the stated limits. Every error names the argument and the cure."""
 
 from collections.abc import Sequence
+from itertools import islice
 from operator import length_hint
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,6 +31,11 @@ def as_array(value: Any) -> NDArray[Any]:
 
 def numbers(name: str, value: Any, *, infinite: bool = False) -> NDArray[Any]:
     """A list, array or tensor as a numeric array without NaN. It may share memory."""
+    if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
+        raise ValueError(
+            f"{name} has masked entries, which would count as data; drop those samples from every "
+            "array, as in y[~y.mask], or fill them"
+        )
     try:
         array = as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -97,11 +103,22 @@ def choice(name: str, value: Any, options: Sequence[Any]) -> None:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}")
 
 
+def vector(array: NDArray[Any]) -> NDArray[Any]:
+    """A single row or column, as MATLAB keeps a vector, without its other axis."""
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
 def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> FloatArray:
     """Probabilities of shape (size,), as given and not renormalised. None is uniform."""
     if p is None and size is not None:
         return np.full(size, 1 / size)
-    array = reals(name, p)
+    array = vector(reals(name, p))
+    if size and not getattr(getattr(p, "index", None), "is_monotonic_increasing", True):
+        raise ValueError(
+            f"{name} has an index that is out of order, as from value_counts(); pass "
+            f"{name}.reindex(range({size}), fill_value=0) if that numbers the symbols, or "
+            f"{name}.to_numpy() if the rows are in the order of the points"
+        )
     if array.ndim != 1 or size not in (None, len(array)):
         raise ValueError(
             f"{name} has shape {array.shape}; pass one probability per point, ({size or 'M'},)"
@@ -121,10 +138,12 @@ def coordinates(name: str, value: Any) -> FloatArray:
     """A real (N, D) copy of real or complex values: (N,), or with up to four coordinates a row."""
     array = np.atleast_1d(numbers(name, value))
     shape = array.shape
+    if array.size * (1 + np.iscomplexobj(array)) > MAX_DIMENSIONS:  # so a row is no single value
+        array = vector(array)
     if array.ndim == 1:
         array = array[:, None]
     if array.dtype.kind == "c" and array.ndim == 2:  # I and Q of one polarisation, then the other
-        array = np.stack([array.real, array.imag], axis=2).reshape(shape[0], 2 * array.shape[1])
+        array = np.stack([array.real, array.imag], axis=2).reshape(len(array), 2 * array.shape[1])
     if array.ndim > 2 or not 1 <= array.shape[1] <= MAX_DIMENSIONS:
         raise ValueError(
             f"{name} has shape {shape}; pass one row each, of at most {MAX_DIMENSIONS} real "
@@ -156,7 +175,7 @@ def symbol_indices(indices: Any) -> IntArray:
     """At least one sent symbol, counted from 0."""
     if (length := length_hint(indices)) > MAX_SAMPLES:
         raise ValueError(f"indices has {length:,} entries; the limit is 2^26 per batch")
-    array = integers("indices", indices)
+    array = vector(integers("indices", indices))
     if array.ndim != 1 or not len(array):
         raise ValueError(f"indices has shape {array.shape}; pass one symbol per sample, shape (N,)")
     if array.min() < 0 or array.max() >= MAX_POINTS:
@@ -171,6 +190,14 @@ def index_in_range(largest: int, size: int) -> None:
             f"indices holds {largest}, out of range for {size} points; "
             f"number the symbols from 0 to {size - 1}"
         )
+
+
+def file_content(stream: BinaryIO) -> bytes:
+    """To its end, since the size of a pipe says nothing; and in parts, which takes less memory."""
+    parts = list(islice(iter(lambda: stream.read(2**20), b""), MAX_FILE_BYTES // 2**20 + 1))
+    if sum(map(len, parts)) > MAX_FILE_BYTES:
+        raise ValueError("it is larger than 64 MB, which is the limit")
+    return b"".join(parts)
 
 
 def generator(rng: Seed) -> np.random.Generator:

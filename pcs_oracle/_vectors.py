@@ -12,7 +12,7 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.constellation import coordinates
 from pcs_core.matlab import read_matlab
-from pcs_core.validation import MAX_FILE_BYTES, as_array
+from pcs_core.validation import as_array, file_content
 from pcs_oracle._answers import JUDGED, NoAnswer, read
 from pcs_oracle._cases import Case, fixed_cases
 from pcs_oracle._methods import another_method, passes
@@ -179,9 +179,7 @@ def _outcome(trial: Trial, answer: Answer) -> Outcome:
 
 def _load(path: Path) -> Any:
     with path.open("rb") as stream:
-        data = stream.read(MAX_FILE_BYTES + 1)
-    if len(data) > MAX_FILE_BYTES:
-        raise ValueError("it is larger than 64 MB, which is the limit")
+        data = file_content(stream)
     if data.startswith((b"# Created by Octave", b"# name:")):
         raise ValueError("it is in Octave's text format; save it with save -v7")
     if (variables := read_matlab(data)) is not None:

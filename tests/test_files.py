@@ -266,7 +266,7 @@ REFUSED = [
     ("duplicate labels", mat(a=QAM.points, b=np.where(GRAY == 3, 2, GRAY))),
     ("ambiguous.*XI, XQ, YI, YQ", saved(np.savetxt, np.random.default_rng(1).random((16, 4)))),
     ("ambiguous.*XI, XQ, YI, YQ", saved(np.savetxt, np.column_stack([XY, -XY[:, 0], GRAY]))),
-    ("ambiguous", "tx,rx\n1+1j,1.1+1j\n-1+1j,-1+0.9j"),
+    ("ambiguous", "point,rx\n1+1j,1.1+1j\n-1+1j,-1+0.9j"),
     ("5 coordinates", saved(np.savetxt, np.random.default_rng(1).standard_normal((16, 5)))),
     ("v7.3", b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF"),
     ("ambiguous.*tx, rx", mat(tx=QAM.points, rx=QAM.points + 0.1)),
@@ -506,3 +506,103 @@ def test_a_header_settles_what_the_content_cannot(file):
         1 - 1j,
         1 + 1j,
     ]
+
+
+KEYED = DATA / "keyed"
+
+
+@pytest.mark.parametrize(
+    ("option", "name", "bmi"),
+    [
+        ("--probabilities", "p_by_point.csv", 2.7914521901),
+        ("--probabilities", "p_by_index.csv", 2.7914521901),
+        ("--probabilities", "p_by_label.csv", 2.7914521901),
+        ("--labels", "labels_by_point.csv", 2.6782488856),
+    ],
+)
+def test_a_table_is_joined_on_the_columns_that_name_its_rows(option, name, bmi, run, caplog):
+    (row,) = run(f"rate --constellation 16qam --snr 8 {option} {{files}}/../keyed/{name} --json")
+    close(row["bmi"], bmi, 1e-9)
+    assert "joined on" in caplog.text
+
+
+def test_any_key_in_any_order_and_form_is_joined_or_refused(file):
+    order, p = np.random.default_rng(1).permutation(16), np.arange(1, 17) / 136
+
+    def table(header, *columns):
+        rows = np.column_stack(columns)[order]
+        return file(saved(np.savetxt, rows, fmt="%s", delimiter=",", header=header, comments=""))
+
+    scaled = np.round(XY / 10**0.5, 3)
+    for header, *keys in [
+        ("I,Q,p", scaled),
+        ("", XY),
+        ("", STRINGS),
+        ("", QAM.labels),
+        ("label,p", GRAY + 1),
+        ("n,p", np.arange(1, 17)),
+        ("symbol,p", QAM.points),
+        ("I,Q,label,p", XY, np.arange(16)),
+    ]:
+        close(pr.read_probabilities(table(header, *keys, p), 16, constellation=QAM), p, 1e-15)
+    found = pr.read_labels(table("index,label", np.arange(16), GRAY), 16)
+    assert np.array_equal(found, QAM.labels)
+    path = file(mat(c=QAM.points[order], p=p[order]))
+    close(pr.read_probabilities(path, 16, constellation=QAM), p, 1e-15)
+    for message, header, key in [
+        ("points in column I and column Q are not", "I,Q,p", XY + 0.5),
+        ("labels in column label are not", "label,p", [f"1{it}" for it in STRINGS]),
+        ("number each point once", "index,p", np.arange(16) // 2),
+        ("indices or labels", "", np.arange(16)),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pr.read_probabilities(table(header, key, p), 16, constellation=QAM)
+
+
+def test_saved_results_are_joined_on_their_points():
+    path, turned = DATA / "results-v1" / "rate.json", pr.Constellation(np.roll(QAM.points, 5))
+    found = pr.read_probabilities(path, 16, at=0, constellation=turned)
+    close(found, np.roll(P, 5), 1e-15)
+    with pytest.warns(UserWarning, match="in their order"):
+        pr.read_probabilities(path, 16, at=0, constellation=pr.psk(16))
+
+
+@pytest.mark.parametrize(
+    ("name", "warning"),
+    [("p_as_grid.mat", r"prob, of shape \(4, 4\)"), ("quadrant.npy", "one quadrant")],
+)
+def test_files_that_may_hold_less_than_was_meant_draw_a_warning(name, warning):
+    with pytest.warns(UserWarning, match=warning):
+        pr.read_constellation(KEYED / name)
+
+
+def test_repeated_points_with_labels_are_not_taken_for_sent_symbols(file):
+    for content, labels in [("x,label\n1,0\n1,1\n-1,2\n3,3", None), ("1\n1\n-1\n3", [0, 1, 2, 3])]:
+        with pytest.warns(
+            UserWarning, match=r"^(?!.*sent).*first repeat; each keeps its own label"
+        ):
+            pr.read_constellation(file(content), labels)
+
+
+@pytest.mark.parametrize("separator", [",", " ", ";", "\t", ", "])
+@pytest.mark.parametrize(("rows", "columns"), [(2, 200_000), (200, 200), (600, 8000)])
+def test_an_oversized_table_is_refused_before_its_cells_are_read(
+    rows, columns, separator, file, monkeypatch
+):
+    monkeypatch.delattr("pcs_core.files.text.find_table")
+    with pytest.raises(ValueError, match=r"(16,384|128).*limit"):
+        pr.read_constellation(file((separator.join(["0.25"] * columns) + "\n") * rows))
+
+
+def test_an_oversized_json_is_refused_before_it_is_parsed(file, monkeypatch):
+    monkeypatch.delattr(json, "loads")
+    with pytest.raises(ValueError, match=r"16,384.*limit"):
+        pr.read_constellation(file("[" + "[1.5, 2.5], " * 500_000 + "[0, 0]]"))
+
+
+def test_a_workbook_is_told_to_be_saved_as_csv(file):
+    with zipfile.ZipFile(path := file(""), "w") as archive:
+        archive.writestr("[Content_Types].xml", "")
+        archive.writestr("xl/workbook.xml", "")
+    with pytest.raises(ValueError, match=r"^(?!.*npz).*save the sheet as CSV"):
+        pr.read_constellation(path)

@@ -54,9 +54,8 @@ def test_clean_data_draws_no_warning_at_any_size_or_snr():
         c, snr_db, size = (QAM, pr.pam(4))[seed % 2], seed % 45 - 10, 4 ** (seed % 7)
         sent, y = measure(c, snr_db, size, seed)
         m = pr.measured_rates(c, pr.AWGN(snr_db), None, sent, y)
-        if size > 300 or snr_db > 20:  # a few LLRs may well look flipped
-            llrs = pr.llrs(c, pr.AWGN(snr_db), None, y)
-            close(pr.llr_rates(c.labels[sent], llrs).bmi, m.bmi, 1e-12)
+        llrs = pr.llrs(c, pr.AWGN(snr_db), None, y)
+        close(pr.llr_rates(c.labels[sent], llrs).bmi, m.bmi, 1e-12)
         assert m.gain is None
 
 

@@ -16,6 +16,7 @@ from pcs_core.validation import MAX_FILE_BYTES
 
 Variables = dict[str, NDArray[Any]]
 
+_WORKBOOKS = (b"xl/workbook.", b"opendocument.spreadsheet")  # in the archives of Excel and Calc
 _PLAIN = "save the numbers as CSV, or with numpy.save"
 
 
@@ -25,10 +26,13 @@ def read_binary(data: bytes) -> tuple[str, Variables] | None:
         return ".mat", _flattened("", variables)
     if data[:1] == b"\x80" and data[1:2] in (b"\2", b"\3", b"\4", b"\5"):
         raise ValueError(f"it is a pickle, which is never loaded; {_PLAIN}")
+    zipped = data.startswith(b"PK\x03\x04")
+    if data.startswith(b"\xd0\xcf\x11\xe0") or (zipped and any(it in data for it in _WORKBOOKS)):
+        raise ValueError("it is a spreadsheet, such as .xlsx; save the sheet as CSV")
     read: Callable[[bytes], Variables]
     if data.startswith(npy.MAGIC_PREFIX):
         kind, read = ".npy", _read_npy
-    elif data.startswith(b"PK\x03\x04"):
+    elif zipped:
         kind, read = ".npz", _read_npz
     else:
         return None

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from itertools import islice
 
 from pcs_core.validation import MAX_POINTS
 
@@ -28,6 +29,8 @@ BIT_GROUP = re.compile(
     r"(?!^\[\W*[01]\W+[01]\W*\]|^\[[^]]*\]\W*$)\[ *[01](?:[ ,.]{1,3}[01]){1,31}\.? *\]"
 )
 MAX_LINES = 2**20
+MAX_COLUMNS = 128  # of a table, for each point
+TOO_MANY = f"it holds more than {MAX_POINTS:,} points, which is the limit"
 _IMAGINARY = r"[\d.,]{0,400}(?:[eE][+-]?\d{1,4})?\*?(?:im|[ijIJ])\b"
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) {{0,20}}([+-]) {{1,20}}(?={_IMAGINARY})")
 _HALF_SPACED_COMPLEX = re.compile(rf"^(\s*[+-]?[\d.]+(?:[eE][+-]?\d+)?) +([+-]{_IMAGINARY}\s*)$")
@@ -51,6 +54,29 @@ def decode(data: bytes) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
+def refuse_oversized(text: str) -> None:
+    """Before any parser sees it, by counting runs of digits, opening brackets and quotes."""
+    most = MAX_COLUMNS * MAX_POINTS
+    if len(text) > most and any(islice(re.finditer(r'[0-9]+|[\[{"]', text), most, most + 1)):
+        raise ValueError(
+            f"it holds more numbers than {MAX_POINTS:,} points have, which is the limit"
+        )
+
+
+def refuse_wide(lines: Lines, separator: str) -> None:
+    """Before the cells are read, by counting them. Points lie in rows or in columns."""
+    long = [line for _, line in lines if len(line) > 2 * MAX_COLUMNS]
+    wide = 0
+    for line in long:
+        cells = (join_complex(line) if separator == " " else line).split(separator)
+        count = sum(bool(cell.strip(" \t[]")) for cell in cells)
+        wide += count > MAX_COLUMNS
+        if count > MAX_POINTS + 1:
+            raise ValueError(TOO_MANY)
+        if wide > MAX_COLUMNS:
+            raise ValueError(f"it has more than {MAX_COLUMNS} rows and columns, which is the limit")
+
+
 def split_lines(text: str, limit: float) -> tuple[Lines, Lines]:
     """The lines with content, and the comments near the top, where one may be the header."""
     lines: Lines = []
@@ -58,7 +84,7 @@ def split_lines(text: str, limit: float) -> tuple[Lines, Lines]:
     for n, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r{0,2}\n|\r|$)", text), 1):
         line = match[1]
         if len(lines) > limit + 100 or len(line) > 120 * MAX_POINTS:
-            raise ValueError(f"it holds more than {MAX_POINTS:,} points, which is the limit")
+            raise ValueError(TOO_MANY)
         if mark := _COMMENT.match(line):
             if len(lines) < 10 and len(comments) < 1000:
                 comments.append((n, line[mark.end() :]))

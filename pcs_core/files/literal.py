@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcs_core.files.binary import Variables
-from pcs_core.files.cells import BIT_GROUP, Lines, join_complex, number
+from pcs_core.files.cells import BIT_GROUP, TOO_MANY, Lines, join_complex, number
 from pcs_core.validation import MAX_POINTS
 
 _CURE = "write plain numbers in brackets, or save a CSV with the header I,Q"
@@ -55,7 +55,7 @@ def _tokens(lines: Lines) -> Iterator[tuple[int, str]]:
     for (n, line), (_, after) in zip(lines, [*lines[1:], (0, "")], strict=True):
         words = _words(line := line.rstrip())
         if (count := count + len(words)) > 100 * MAX_POINTS:
-            raise ValueError(f"it holds more than {MAX_POINTS:,} points, which is the limit")
+            raise ValueError(TOO_MANY)
         for word, following in zip(words, [*words[1:], ""], strict=False):
             if not (following and following in _OPEN and _WRAPPER.fullmatch(word)):
                 yield n, word

@@ -24,13 +24,17 @@ Roles = dict[str | None, list[Column]]
 
 @dataclass(frozen=True)
 class Meaning:
-    """What a file holds, and in `notes` how it was understood. `doubts` become warnings."""
+    """What a file holds, and in `notes` how it was understood. `doubts` become warnings.
+
+    repeat: says where a point first repeats, if one does.
+    """
 
     points: NDArray[Any]
     labels: IntArray | None
     p: FloatArray | None
     notes: list[str]
     doubts: list[str] = field(default_factory=list)
+    repeat: str | None = None
 
 
 def _too_many(columns: list[Column]) -> ValueError:
@@ -69,7 +73,7 @@ def agreeing_labels(columns: list[Column]) -> tuple[IntArray, str]:
     return readings[0]
 
 
-def _by_role(columns: list[Column]) -> Roles:
+def by_role(columns: list[Column]) -> Roles:
     """Sort the columns by what their names say, where the content does not contradict it."""
     roles: Roles = defaultdict(list)
     for column in columns:
@@ -99,9 +103,9 @@ def interpret(columns: list[Column]) -> Meaning:
         raise ValueError(f"it holds {size:,} points; the limit is {check.MAX_POINTS:,}")
     columns = real_where_meant(columns)
     try:
-        return _in_the_plane(_by_role(columns), size, len(columns))
+        return _in_the_plane(by_role(columns), size, len(columns))
     except ValueError:
-        if meaning := _in_space(_by_role(columns), size, len(columns)):
+        if meaning := _in_space(by_role(columns), size, len(columns)):
             return meaning
         raise
 
@@ -124,21 +128,29 @@ def _in_space(roles: Roles, size: int, width: int) -> Meaning | None:
     if len(p) > 1 or any(column not in p for column in unknown):
         return None
 
-    words = [column.name.rpartition(" ")[2].lower() for column in coordinates]
+    words = [_word(column) for column in coordinates]
     if len(coordinates) == 2 and all(column.complex for column in coordinates):
         if any(it.headed for it in coordinates) and words not in (["x", "y"], ["h", "v"]):
             return None
     elif any(column.complex for column in coordinates) or len(coordinates) not in (3, 4):
         return None
-    elif named and len(roles["4d"]) > 1 and len(coordinates) == 4:  # by polarisation, then I and Q
-        keys = [(re.sub("[iq_]", "", word), "q" in word) for word in words]
-        coordinates = [coordinates[keys.index(key)] for key in sorted(set(keys))]
+    elif named and len(roles["4d"]) > 1 and len(coordinates) == 4:
+        coordinates = by_polarisation(coordinates)
     elif (named and words != ["x", "y", "z"]) or (
         not named and any(column.headed for column in coordinates) and len(coordinates) == 3
     ):
         return None
     points = Constellation(np.column_stack([column.values for column in coordinates])).points
     return _assemble(points, coordinates, labels + guessed, p, roles["index"])
+
+
+def _word(column: Column) -> str:
+    return column.name.rpartition(" ")[2].lower()
+
+
+def by_polarisation(columns: list[Column]) -> list[Column]:
+    """XI, XQ, YI, YQ; and likewise for H and V, or 1 and 2."""
+    return sorted(columns, key=lambda it: (re.sub("[iq_]", "", _word(it)), "q" in _word(it)))
 
 
 def _in_the_plane(roles: Roles, size: int, width: int) -> Meaning:
@@ -236,13 +248,24 @@ def _assemble(
         notes.append(note)
     if unused := [column for column in indices if column not in labels]:
         notes.append(f"{names(unused)} not used")
-    return Meaning(points, bits, distribution, notes, _repeats(points, coordinates[0]))
+    return Meaning(
+        points, bits, distribution, notes, _quadrant(points), _repeat(points, coordinates[0])
+    )
 
 
-def _repeats(points: NDArray[Any], column: Column) -> list[str]:
-    first = np.unique(points, axis=0, return_index=True)[1]
+def _quadrant(points: NDArray[Any]) -> list[str]:
+    if len(points) < 4 or not ((points.real > 0) & (points.imag > 0)).all():
+        return []
     return [
-        f"of its {len(points)} points only {len(first)} are distinct, and {column.where(m)} is the "
-        "first repeat; if these are sent symbols, keep each once"
-        for m in np.setdiff1d(np.arange(len(points)), first)[:1]
+        "its points fill one quadrant, as in the tables of broadcast standards; if so, mirror "
+        "them into the other three, with two more bits in each label"
     ]
+
+
+def _repeat(points: NDArray[Any], column: Column) -> str | None:
+    first = np.unique(points, axis=0, return_index=True)[1]
+    if len(first) == len(points):
+        return None
+    where = column.where(np.setdiff1d(np.arange(len(points)), first)[0])
+    distinct = f"of its {len(points)} points only {len(first)} are distinct"
+    return f"{distinct}, and {where} is the first repeat"

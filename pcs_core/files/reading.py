@@ -15,11 +15,12 @@ from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation
+from pcs_core.constellation import Constellation, coordinates, require_constellation
 from pcs_core.files import literal, saved, variables
 from pcs_core.files.binary import Variables, read_binary
-from pcs_core.files.cells import decode, split_lines
-from pcs_core.files.columns import Column, as_probabilities, real_where_meant
+from pcs_core.files.cells import decode, refuse_oversized, split_lines
+from pcs_core.files.columns import Column, as_probabilities, real_where_meant, role_of
+from pcs_core.files.joining import join, rows_of_points
 from pcs_core.files.meaning import Meaning, agreeing_labels, bit_matrix, interpret, names
 from pcs_core.files.table import Table, without_false_row
 from pcs_core.files.text import read_table
@@ -39,10 +40,8 @@ def _opened(path: Path, size: int | None = None, *, one_column: bool = False) ->
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path is {path!r:.40}; pass the name of a file")
     try:
-        if os.path.getsize(path) > check.MAX_FILE_BYTES:
-            raise ValueError("it is larger than 64 MB, which is the limit")
         with open(path, "rb") as stream:
-            data = stream.read(os.path.getsize(path) or check.MAX_FILE_BYTES)  # a pipe has no size
+            data = check.file_content(stream)
         kind, content = _parse(data, one_column=one_column)
         if isinstance(content, Table):
             content = without_false_row(content, size)
@@ -61,6 +60,8 @@ def _parse(data: bytes, *, one_column: bool) -> _File:
         ours = saved.FORMAT in found.get("format", np.array([])).ravel()[:1].tolist()
         return _File(kind, saved.from_matlab(found) if ours else found)
     text = decode(data)
+    if saved.FORMAT not in text:  # our own sweeps are larger
+        refuse_oversized(text)
     if (document := literal.parse_json(text)) is not None:
         ours = isinstance(document, dict) and document.get("format") == saved.FORMAT
         return _File("JSON", saved.from_json(document) if ours else literal.variables_in(document))
@@ -78,7 +79,8 @@ def _parse(data: bytes, *, one_column: bool) -> _File:
 def _either_way(shape: tuple[int, ...], columns: Callable[..., list[Column]]) -> Meaning:
     """A bare matrix has its points along its longer side, unless it makes sense both ways.
 
-    A reading with real or complex points goes before one with more coordinates.
+    A reading with real or complex points goes before one with more coordinates, and of those, one
+    with labels.
     """
     if len(shape) == 1:
         return interpret(columns(transposed=False))
@@ -92,11 +94,11 @@ def _either_way(shape: tuple[int, ...], columns: Callable[..., list[Column]]) ->
     if not meanings:
         raise ValueError(f"in its matrix of shape {shape}, {errors[0]}")
     flat = [meaning for meaning in meanings if meaning.points.ndim == 1]
-    if shape == (4, 4) and len(flat) == 1 < len(meanings):
+    if shape == (4, 4) and flat and meanings[0] is not flat[0]:
         flat[0].doubts.append(
             "it may also be 4 points in 4-D; for that, add the header XI,XQ,YI,YQ"
         )
-    meanings = flat or meanings
+    meanings = flat or [it for it in meanings if it.labels is not None] or meanings
     if len(meanings) == 2 and likelier:
         raise ValueError(
             f"in its matrix of shape {shape}, it is ambiguous whether the points are in rows or "
@@ -124,7 +126,23 @@ def _meaning(content: Table | Variables | saved.Saved, at: saved.At, variable: A
         size = len(meaning.points)
         if others := [it for it in content if it not in arrays or size not in content[it].shape]:
             meaning.notes.append(f"{', '.join(others)} not used")
+            meaning.doubts.extend(_unused_parts({it: content[it] for it in others}, size))
     return replace(meaning, p=None if meaning.p is None else _at_each(meaning.p, at))
+
+
+def _unused_parts(unused: Variables, size: int) -> list[str]:
+    """Doubts about arrays of another shape that may be p or the labels all the same."""
+    doubts = []
+    for name, array in unused.items():
+        named = role_of(name.rpartition(".")[2]) in ("p", "label")
+        sums_to_one = array.dtype.kind == "f" and array.min() >= 0 and abs(array.sum() - 1) < 0.02
+        folded = array.ndim > 1 and size not in array.shape and array.size % size == 0
+        if folded and (named or sums_to_one):
+            doubts.append(
+                f"{name}, of shape {array.shape}, is not used, since its order is not known; if it "
+                "holds p or the labels, save it with one row per point"
+            )
+    return doubts
 
 
 def _at_each(p: FloatArray, at: saved.At) -> FloatArray:
@@ -147,13 +165,18 @@ def read_constellation(
     """
     with _opened(path) as file:
         meaning = _meaning(file.content, at, variable)
-        size = len(Constellation(meaning.points))
-    for doubt in meaning.doubts:
+        bare = Constellation(meaning.points)
+    doubts, size = list(meaning.doubts), len(bare)
+    if meaning.repeat and labels is None and meaning.labels is None:
+        doubts.append(f"{meaning.repeat}; if these are sent symbols, keep each once")
+    elif meaning.repeat:
+        doubts.append(f"{meaning.repeat}; each keeps its own label, as in many-to-one shaping")
+    for doubt in doubts:
         warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=2)
     notes = list(meaning.notes)
     bits: Any = labels
     if isinstance(labels, str | os.PathLike):
-        bits, note = _read_labels(labels, size)
+        bits, note = _read_labels(labels, size, bare)
         notes.append(f"labels taken instead from {note}")
     elif labels is not None:
         notes.append("labels taken instead from the argument")
@@ -176,41 +199,85 @@ def _columns_of_length(content: Table | Variables, size: int) -> list[Column]:
     raise ValueError(f"it holds {found}, but there are {size} points")
 
 
-def _read_labels(path: Path, size: int) -> tuple[IntArray, str]:
+def _saved_rows(path: Path, results: saved.Saved, constellation: Constellation | None) -> Any:
+    """Saved results are joined on their points. Those may have moved, but then kept their order."""
+    if constellation is None:
+        return slice(None)
+    if (rows := rows_of_points(coordinates(results.constellation), constellation)) is not None:
+        return rows
+    message = "its points are not those of the constellation, so its rows are taken in their order"
+    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=3)
+    return slice(None)
+
+
+def _label_columns(columns: list[Column]) -> tuple[list[Column], list[Column]]:
+    """Those that hold the labels, and the others. Beside labels, an index numbers the points."""
+    single = [c for c in columns if c.values.ndim == 1 and set(c.values) <= {0, 1}]
+    if len(single) > 1:
+        columns = [*(c for c in columns if c not in single), bit_matrix(single)]
+    found = [c for c in columns if c.role == "label" or (c.role is None and c.like_labels)]
+    if all(c.role is None and c.in_order for c in found):
+        found += [c for c in columns if c.role == "index" and c.like_labels]
+    if not found and len(columns) > 1:
+        raise ValueError(f"it is ambiguous which of {names(columns)} holds the labels")
+    return found or columns, [c for c in columns if found and c not in found]
+
+
+def _read_labels(
+    path: Path, size: int, constellation: Constellation | None
+) -> tuple[IntArray, str]:
     with _opened(path, size) as file:
         if isinstance(file.content, saved.Saved):
             bits, note = file.content.constellation.labels, "labels of the results"
+            if bits is None or len(bits) != size:
+                raise ValueError(f"it holds no labels for {size} points")
+            bits = bits[_saved_rows(path, file.content, constellation)]
         else:
-            columns = _columns_of_length(file.content, size)
-            single = [c for c in columns if c.values.ndim == 1 and set(c.values) <= {0, 1}]
-            if len(single) > 1:
-                columns = [*(c for c in columns if c not in single), bit_matrix(single)]
-            found = [c for c in columns if c.role == "label"]
-            found += [c for c in columns if c.role in (None, "index") and c.like_labels]
-            if not found and len(columns) > 1:
-                raise ValueError(f"it is ambiguous which of {names(columns)} holds the labels")
-            bits, note = agreeing_labels(found or columns)
-        if bits is None or len(bits) != size:
-            raise ValueError(f"it holds no labels for {size} points")
+            found, keys = _label_columns(_columns_of_length(file.content, size))
+            (bits, note), joined = agreeing_labels(found), join(keys, constellation)
+            if len(bits) != size:
+                raise ValueError(f"it holds no labels for {size} points")
+            bits, note = bits[joined.rows], note + joined.note
     return bits, f"{path}: {file.kind}; {note}"
 
 
-def read_labels(path: Path, size: int) -> IntArray:
-    """The labels of `size` points as (size, K) bits, from integers, bit strings or a bit matrix."""
-    bits, note = _read_labels(path, check.count("size", size))
+def _checked_size(size: int, constellation: Constellation | None) -> int:
+    size = check.count("size", size)
+    if constellation is not None:
+        require_constellation(constellation)
+        if len(constellation) != size:
+            raise ValueError(
+                f"size is {size}, but the constellation has {len(constellation)} points"
+            )
+    return size
+
+
+def read_labels(path: Path, size: int, *, constellation: Constellation | None = None) -> IntArray:
+    """The labels of `size` points as (size, K) bits, from integers, bit strings or a bit matrix.
+
+    A table is joined on its column of indices; or on its points, if the constellation is given.
+    """
+    bits, note = _read_labels(path, _checked_size(size, constellation), constellation)
     _notice("%s", note)
     return bits
 
 
-def read_probabilities(path: Path, size: int, *, at: saved.At = None) -> FloatArray:
-    """p of `size` points, from fractions, percentages or counts. For at, see read_constellation."""
-    size = check.count("size", size)
+def read_probabilities(
+    path: Path, size: int, *, at: saved.At = None, constellation: Constellation | None = None
+) -> FloatArray:
+    """p of `size` points, from fractions, percentages or counts. For at, see read_constellation.
+
+    A table is joined on its column of indices; or on its points or labels, if the constellation
+    is given.
+    """
+    size = _checked_size(size, constellation)
     with _opened(path, size, one_column=size > 2) as file:
         if isinstance(file.content, saved.Saved):
             meaning = file.content.select(at)
             p, note = np.asarray(meaning.p), meaning.notes[0]
             if len(meaning.points) != size:
                 raise ValueError(f"it holds {note}, but there are {size} points")
+            p = p[..., _saved_rows(path, file.content, constellation)]
         else:
             columns = _columns_of_length(file.content, size)
             found = [c for c in columns if c.role == "p"]
@@ -219,6 +286,7 @@ def read_probabilities(path: Path, size: int, *, at: saved.At = None) -> FloatAr
             if len(found) != 1:
                 raise ValueError(f"it is ambiguous which of {names(found or columns)} holds p")
             p, note = as_probabilities(found[0])
-            p = _at_each(p, at)
+            joined = join([c for c in columns if c not in found], constellation)
+            p, note = _at_each(p[joined.rows], at), note + joined.note
     _notice("%s: %s; %s", path, file.kind, note)
     return p

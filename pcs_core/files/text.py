@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from pcs_core.files.cells import Lines, count_numbers, split_cells
+from pcs_core.files.cells import Lines, count_numbers, refuse_wide, split_cells
 from pcs_core.files.table import Table, find_table
 
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
@@ -12,6 +12,9 @@ def read_table(lines: Lines, comments: Lines, *, one_column: bool = False) -> Ta
     """The table in the lines. With `one_column`, a lone comma in each line is a decimal mark."""
     if not lines:
         raise ValueError("it holds no numbers")
+    # The likeliest separator is the first that is in use. Beside spaces, a comma is a decimal mark.
+    in_use = (it for it in ";\t|" if any(it in line.strip(" ;\t") for _, line in lines[-3:]))
+    refuse_wide(lines, next(in_use, " " if " " in lines[-1][1].strip().replace(", ", ",") else ","))
     tables, errors = {}, {}
     for separator, name in _SEPARATORS.items():
         if separator == " " or any(separator in line.strip(" ;") for _, line in lines[-3:]):

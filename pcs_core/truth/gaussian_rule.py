@@ -30,7 +30,6 @@ from pcs_core.noise_models import Gaussian
 from pcs_core.truth.grids import WINDOW, hermite_rule, nearest_distances, squared_distances
 from pcs_core.truth.integrals import Integrals, checked_exp
 from pcs_core.truth.separable import (
-    LEAST_EXPONENT,
     Grid,
     MaxLogMixture,
     Mixture,
@@ -38,13 +37,13 @@ from pcs_core.truth.separable import (
     SeparableGaussians,
     about,
     hermite_patches,
+    least_exponent,
     powers,
     trapezoid_patches,
 )
 
 NEGLIGIBLE = 46.0  # nats; a term that far below another is 1e-20 of it
 LONG = 2**21  # work from which progress is reported
-TRUSTED = np.exp(LEAST_EXPONENT + NEGLIGIBLE)  # a smaller q may lack terms that matter
 
 
 def sigmas(link: Link) -> tuple[float, float] | None:
@@ -133,19 +132,20 @@ class GaussianRule:
 
 
 class _Moments:
-    """On one patch: of g under each W_m, and of F under each V_m. Columns are for 1, u and |u|^2."""
+    """On one patch: of g under each W_m, and of F under each V_m. Columns: 1, u and |u|^2."""
 
     def __init__(self, rule: GaussianRule, patch: Patch, *, with_f: bool) -> None:
         self.rule, self.patch, self.with_f = rule, patch, with_f
         self.of_g, self.of_f = np.zeros((2, len(rule.p), patch.x.shape[1] + 2))
-        log_p, width = log(rule.p), rule.width
+        log_p, width, least = log(rule.p), rule.width, least_exponent(rule.width)
+        self.trusted = np.exp(least + NEGLIGIBLE)  # a smaller q may lack terms that matter
 
         # A point beyond this radius moves no score by more than the window's tail does.
         radius = max(width, 1) * np.sqrt(patch.window**2 + 2 * (log_p.max() - log_p.min()))
-        self.radius = max(min(radius, width * np.sqrt(-2 * LEAST_EXPONENT)), patch.window)
+        self.radius = max(min(radius, width * np.sqrt(-2 * least)), patch.window)
 
-        # Any other sender keeps the q of its classes above TRUSTED throughout its window.
-        self.rare = patch.senders & (log_p - (patch.window / width) ** 2 < np.log(TRUSTED))
+        # Any other sender keeps the q of its classes trusted throughout its window.
+        self.rare = patch.senders & (log_p - (patch.window / width) ** 2 / 2 < least + NEGLIGIBLE)
 
     def add(self, grid: Grid) -> int:
         """Add the sums over a grid, and return its work."""
@@ -161,14 +161,13 @@ class _Moments:
             mixtures.append([kind(assumed, rule.p[near], members) for members in classes])
             for mixture in mixtures[-1]:
                 rare = near[mixture.members][self.rare[near[mixture.members]]]
-                if len(rare) and mixture.q.min() < TRUSTED:
-                    faint |= (mixture.q < TRUSTED) & grid.within(x[rare], self.patch.window)
+                if len(rare) and mixture.q.min() < self.trusted:
+                    faint |= (mixture.q < self.trusted) & grid.within(x[rare], self.patch.window)
 
         for decision, pair in zip(rule.decisions, mixtures, strict=True):
             self._add_products(decision, pair, true, near, faint if faint.any() else None)
-        if faint.any():
-            self._add_logs(grid, near, *np.nonzero(faint))
-        return faint.size * (len(near) if rule.link.max_log else 1)
+        work = faint.size * (len(near) if rule.link.max_log else 1)
+        return work + (self._add_logs(grid, near, *np.nonzero(faint)) if faint.any() else 0)
 
     def _add_products(
         self,
@@ -178,14 +177,16 @@ class _Moments:
         near: IntArray,
         skipped: BoolArray | None,
     ) -> None:
-        """Where a q is below TRUSTED but not skipped, none of its class is sent, and t is 0."""
+        """Where a q is not trusted, and yet not skipped, none of its class is sent, and t is 0."""
         sent = (self.rule.p * self.patch.senders)[near]
         q, ratios = [mixture.q for mixture in mixtures], []
         for mixture in mixtures:
             t = true.mixture(sent[mixture.members], mixture.members) if self.with_f else None
-            if mixture.q.min() < TRUSTED:
-                unknown = mixture.q < TRUSTED
-                mixture.q[unknown] += np.exp(LEAST_EXPONENT)  # so that its logarithm is finite
+            if mixture.q.min() < self.trusted:
+                unknown = mixture.q < self.trusted
+                mixture.q[unknown] += np.exp(
+                    mixture.gaussians.least
+                )  # so that its logarithm is finite
                 if t is not None:
                     t[unknown] = 0.0
             if t is not None:
@@ -215,8 +216,8 @@ class _Moments:
             elif self.with_f:  # alone in its class, a point leads it under max-log too
                 self.of_f[points] += mixture.gaussians.moments(f[b], mixture.members[scored])
 
-    def _add_logs(self, grid: Grid, near: IntArray, rows: IntArray, columns: IntArray) -> None:
-        """The same sums at single nodes, over the near points and those that can lead a class."""
+    def _add_logs(self, grid: Grid, near: IntArray, rows: IntArray, columns: IntArray) -> int:
+        """The same at single nodes, over the near points and those that can lead a class."""
         rule, (least, greatest) = self.rule, grid.distances(self.patch.x)
         bound = greatest + 2 * max(rule.width, 1) ** 2 * (NEGLIGIBLE - log(rule.p))
         needed = np.isin(np.arange(len(bound)), near)
@@ -230,6 +231,7 @@ class _Moments:
             log_w = (grid.log_volumes[0][i] + grid.log_volumes[1][j])[:, None] - squares / 2
             for decision in rule.decisions:
                 self._add_log_decision(decision, points, y, log_w, squares / (-2 * rule.width**2))
+        return len(rows) * len(points)
 
     def _add_log_decision(
         self,

@@ -30,11 +30,11 @@ def general_integrals(
         if link.bits is None:
             total = log_sum_exp(l + log_prior)[:, None]
             g = l[:, senders] - total
-            slope = -_scaled_exp(joint.sum(axis=1), l - total)
+            slope = -checked_exp(nodes.log_density(p[senders])[:, None] + (l - total))
             slope[:, senders] += weights if link.uses_prior else joint
             whole_g = g + np.where(prior > 0, log_prior, 0.0)[senders]
         else:
-            g, slope = _bitwise(link, nodes, l, log_prior, joint)
+            g, slope = _bitwise(link, nodes, l, log_prior, p[senders])
             whole_g = g
         mass[senders] += weights.sum(axis=0)
         result.mean_score[senders] += (weights * g).sum(axis=0)
@@ -49,34 +49,27 @@ def general_integrals(
     return result
 
 
-def _scaled_exp(factor: FloatArray, exponent: FloatArray) -> FloatArray:
-    """factor[n] exp(exponent[n, m]), where only the product need be in range."""
-    if not factor.any():
-        return np.zeros_like(exponent)
-    return checked_exp(log(factor)[:, None] + exponent)
-
-
 def _bitwise(
-    link: Link, nodes: Nodes, l: FloatArray, log_prior: FloatArray, joint: FloatArray
+    link: Link, nodes: Nodes, l: FloatArray, log_prior: FloatArray, p: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The scores (n, S) of the senders, and the derivative (n, M) of sum joint g in the prior.
+    """The senders' scores, (n, S), and the derivative in the prior of their mean under p, (n, M).
 
     A bit whose classes have the log-masses L_0 and L_1 scores L_b - T, T = ln(e^L_0 + e^L_1).
     """
     a, senders = l + log_prior, nodes.senders
-    g, slope = np.zeros_like(joint), np.zeros_like(l)
+    g, slope = np.zeros_like(nodes.weights), np.zeros_like(l)
     for bit in np.asarray(link.bits).T:
         sides = [np.flatnonzero(bit == b) for b in (0, 1)]
         parts = [a[:, side] for side in sides]
         masses = [log_mass(part, max_log=link.max_log) for part in parts]
         total = np.logaddexp(*masses)
-        sent = [joint @ (bit[senders] == b) for b in (0, 1)]
+        sent = [nodes.log_density(p * (bit[senders] == b))[:, None] for b in (0, 1)]
         for b, side in enumerate(sides):
             own, exponent = bit[senders] == b, l[:, side] - total[:, None]
-            change = -_scaled_exp(sent[1 - b], exponent)
+            change = -checked_exp(sent[1 - b] + exponent)
             if (log_prior[side] > -np.inf).any():
                 g[:, own] += (masses[b] - total)[:, None]
-                change += _scaled_exp(sent[b], exponent + (masses[1 - b] - masses[b])[:, None])
+                change += checked_exp(sent[b] + (exponent + (masses[1 - b] - masses[b])[:, None]))
                 if link.max_log:
                     leads = parts[b] == masses[b][:, None]
                     change *= leads / leads.sum(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pcs_core import validation as check
-from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks
+from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks, log, log_sum_exp
 from pcs_core.link import Link
 from pcs_core.truth.grids import WINDOW, covering_blocks, hermite_rule, mesh
 from pcs_core.truth.integrals import Integrals
@@ -41,12 +41,26 @@ class Nodes:
         return self.link.log_likelihood(self.y, self.x)
 
     @cached_property
-    def weights(self) -> FloatArray:
+    def log_weights(self) -> FloatArray:
         if self.noise is not None:
-            return np.reshape(self.volume, (-1, 1))
+            return np.log(self.volume).reshape(-1, 1)
         if self.link.matched:
-            return self.volume * np.exp(self.l[:, self.senders])
-        return self.volume * np.exp(self.truth.log_likelihood(self.y, self.x[self.senders]))
+            return np.log(self.volume) + self.l[:, self.senders]
+        return np.log(self.volume) + self.truth.log_likelihood(self.y, self.x[self.senders])
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        return np.exp(self.log_weights)
+
+    def log_density(self, p: FloatArray) -> FloatArray:
+        """ln of each node's weight under these probabilities of the senders, (n,).
+
+        Where it underflows, a posterior of an unused symbol may be as large as it is small.
+        """
+        total = self.weights @ p
+        result, faint = log(total), total < 1e-280
+        result[faint] = log_sum_exp(self.log_weights[faint] + log(p))
+        return result
 
     def add_derivatives(self, to: Integrals, sensitivity: FloatArray, scores: FloatArray) -> None:
         """Those in the points, the scale and sigma, from omega A (n, M) and omega g (n, S).

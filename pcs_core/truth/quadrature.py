@@ -104,9 +104,8 @@ class Quadrature:
         last = self.integrals(p, scale, self.steps[0], window=window)
         while not self.link.matched and window < WIDEST and _tail(window) > tolerance * p.min():
             wider = self.integrals(p, scale, self.steps[0], window=1.25 * window)
-            if (
-                np.abs(wider.d_prior - last.d_prior) <= tolerance * (1 + np.abs(last.d_prior))
-            ).all():
+            # A coarse grid overshoots its window further than a fine one, hence the margin.
+            if np.allclose(wider.d_prior, last.d_prior, tolerance / 100, tolerance / 100):
                 break
             last, window = wider, 1.25 * window
         return last, window

@@ -22,7 +22,6 @@ from pcs_core.truth.grids import (
     squared_distances,
 )
 
-LEAST_EXPONENT = -345.0  # a smaller factor counts as 0, since subnormal products are slow
 NODES = 2**16  # in a block
 LONGEST = 128.0  # side of a block; its moments are taken about its centre
 
@@ -48,10 +47,9 @@ class Grid(NamedTuple):
         return np.vecdot(inside, inside), np.vecdot(across, across)
 
     def within(self, x: FloatArray, window: float) -> BoolArray:
-        """The nodes, (n', n''), that lie in both halves within the window of one of the points."""
-        pairs = zip(self.halves(x), self.nodes, strict=True)
-        left, right = (1.0 * (squared_distances(*it) <= window**2) for it in pairs)
-        return left.T @ right > 0
+        """The nodes, (n', n''), that lie within the window of one of the points, and a few more."""
+        gaussians = SeparableGaussians(self, x, window / WINDOW)
+        return gaussians.mixture(np.ones(len(x)), np.arange(len(x))) >= np.exp(-(WINDOW**2) / 2)
 
 
 @dataclass(frozen=True)
@@ -122,6 +120,15 @@ def hermite_patches(
         )
 
 
+def least_exponent(width: float) -> float:
+    """A smaller factor counts as 0.
+
+    Products of factors are slow where they are subnormal, so only narrow Gaussians, which need it,
+    get the whole range of a float.
+    """
+    return -345.0 if width > 0.6 else -690.0
+
+
 def powers(y: FloatArray) -> FloatArray:
     """The columns 1, y and |y|^2."""
     return np.column_stack([np.ones(len(y)), y, np.vecdot(y, y)])
@@ -151,8 +158,12 @@ class SeparableGaussians:
             _, first, level = np.unique(keys, return_index=True, return_inverse=True)
             self.levels.append(level)
             self.exponents.append(squared_distances(half[first], nodes) / (-2 * width**2))
-        self.factors = [_exp(it) for it in self.exponents]
+        self.least = least_exponent(width)
+        self.factors = [self.exp(it) for it in self.exponents]
         self.lattice = max(map(len, self.factors)) <= len(x) / 2
+
+    def exp(self, exponents: FloatArray) -> FloatArray:
+        return np.exp(np.maximum(exponents, self.least)) * (exponents > self.least)
 
     def weighted(self, grid: Grid) -> "SeparableGaussians":
         """Times the grid's volumes."""
@@ -182,10 +193,6 @@ class SeparableGaussians:
         return about(self.x[members], joined)
 
 
-def _exp(exponents: FloatArray) -> FloatArray:
-    return np.exp(np.maximum(exponents, LEAST_EXPONENT)) * (exponents > LEAST_EXPONENT)
-
-
 class Mixture:
     """q, the sum of p_m V_m over one class of points, on a grid."""
 
@@ -211,7 +218,8 @@ class MaxLogMixture(Mixture):
         weighted, strips = right + log(self.p), blocks(len(left), right.size)
         self.leader = np.vstack([(left[it, None] + weighted).argmax(axis=2) for it in strips])
         i, j = np.arange(len(left))[:, None], np.arange(len(right))
-        self.lead = _exp(left[i, self.leader] + right[j, self.leader])
+        self.lead = gaussians.exp(left[i, self.leader] + right[j, self.leader])
+        self.lead *= self.p[self.leader] > 0  # an unused point cannot lead
         self.q = self.p[self.leader] * self.lead
 
     def moments(self, values: FloatArray) -> FloatArray:

@@ -1,0 +1,50 @@
+"""Recognise values as points of a constellation, at any one scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from pcs_core.arrays import FloatArray, IntArray
+
+TOLERANCE = 0.05  # of a point's distance from its nearest neighbour; it allows for rounded tables
+SOME = 256  # values that each scale is tried on first
+
+
+def point_indices(
+    values: FloatArray, points: FloatArray, usual_scales: Sequence[float] = ()
+) -> IntArray:
+    """The m with value = scale * points[m], for each of the values (N, D); or a ValueError.
+
+    A few values can fit several scales, as the inner points of a QAM do. Then one of the usual
+    scales must fit. Of repeated points, the first is taken.
+    """
+    distinct, first = np.unique(points, axis=0, return_index=True)
+    tree, sizes = scipy.spatial.KDTree(distinct), np.linalg.norm(values, axis=1)
+    spacing = np.minimum(tree.query(distinct, 2)[0][:, 1], np.abs(distinct).max() or 1.0)
+
+    def fitted(some: FloatArray, scale: float) -> IntArray | None:
+        distances, nearest = tree.query(some / scale)
+        return first[nearest] if (distances <= TOLERANCE * spacing[nearest]).all() else None
+
+    # The largest value is on some ring. The largest ring comes first, as it nearly always fits.
+    rings = np.unique(np.linalg.norm(distinct, axis=1))[::-1]
+    scales = sizes.max() / rings[rings > 0] if sizes.any() and rings.any() else np.ones(1)
+    some = np.unique(values[:: len(values) // SOME | 1], axis=0)
+    found: list[tuple[float, IntArray]] = []
+    for scale in scales:
+        if found and np.isclose(scale, found[-1][0], rtol=1e-6, atol=0):
+            continue  # the same ring, but for rounding
+        if fitted(some, scale) is not None and (indices := fitted(values, scale)) is not None:
+            found.append((scale, indices))
+    if not found:
+        raise ValueError("they are not points of the constellation at any one scale")
+    if any(not np.array_equal(indices, found[0][1]) for _, indices in found):
+        found = [it for it in found if np.isclose(it[0], usual_scales, rtol=1e-3, atol=0).any()]
+        if len(found) != 1:
+            raise ValueError("they fit the constellation at more than one scale")
+    return found[0][1]
+
+
+def has_repeats(points: FloatArray) -> bool:
+    return len(np.unique(points, axis=0)) < len(points)
