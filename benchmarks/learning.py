@@ -9,7 +9,9 @@ import pcs_ref as pr
 
 LIMITS = {"weighted": 5e-4, "aref": 2e-3}
 DATA = Path(__file__).parents[1] / "tests" / "data"
-REFERENCE, FIBER = (json.loads((DATA / it).read_text()) for it in ("reference.json", "fiber.json"))
+REFERENCE, FIBER = (
+    json.loads((DATA / it).read_text("utf-8")) for it in ("reference.json", "fiber.json")
+)
 
 
 def runs():

@@ -65,6 +65,6 @@ def scattered(size):
 
 def print_hardware():
     info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
+    lines = info.read_text("utf-8").splitlines() if info.exists() else []
     names = [line.split(": ")[1] for line in lines if line.startswith("model name")]
     print(f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores")

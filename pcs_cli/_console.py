@@ -86,7 +86,7 @@ def say_json(row: Row) -> None:
     say(json.dumps(plain(row)))
 
 
-def say_row(cells: Sequence[Any], digits: int = 9) -> None:
-    """One line of a table. Tables are printed line by line, as their results arrive."""
+def say_row(cells: Sequence[Any], digits: int = 9, first: int = 15) -> None:
+    """One line of a table whose first column is so wide. Each is printed as it arrives."""
     texts = [f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell) for cell in cells]
-    say((f"{texts[0]:<15}" + "".join(f" {text:>{digits + 4}}" for text in texts[1:])).rstrip())
+    say((f"{texts[0]:<{first}}" + "".join(f" {text:>{digits + 4}}" for text in texts[1:])).rstrip())

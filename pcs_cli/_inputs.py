@@ -4,14 +4,17 @@ import os
 import re
 import secrets
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal, DecimalException
+from functools import partial
 from itertools import product
 from typing import Any
 
 from numpy.typing import NDArray
 
 import pcs_ref as pr
+from pcs_cli import _saving
 from pcs_cli._console import notice
 from pcs_core.constellation import coordinates, energies
 from pcs_core.protocols import memoryless
@@ -20,7 +23,7 @@ from pcs_core.validation import distribution
 
 MAX_OPERATING_POINTS = 10_000
 DEMAPPERS = {"matched": None, "max-log": pr.MaxLogDemapper, "gaussian": pr.GaussianDemapper}
-NAMES = "bpsk, qpsk, or a power of 2 with qam, pam, psk or intensity, such as 256qam"
+NAMES = "a name: bpsk, qpsk, or a size with qam, pam, psk or intensity, as 256qam or PAM4"
 _NICKNAMES = {"bpsk": "2psk", "qpsk": "4psk"}
 _FAMILIES = {"qam": pr.qam, "pam": pr.pam, "psk": pr.psk, "intensity": pr.intensity_pam}
 
@@ -55,7 +58,7 @@ class OperatingPoint:
         """The channel, with the settings that a sweep does not change."""
         channel = self.channel
         if isinstance(channel, pr.Fiber):
-            return f"the fibre (eta_ratio {channel.eta_ratio:g}, follows {channel.follows})"
+            return f"fibre (eta_ratio {channel.eta_ratio:g}, follows {channel.follows})"
         if isinstance(channel, pr.IMDD):
             return "IM/DD"
         powers = {"average": "average power", "peak": "peak power", "none": "unscaled"}
@@ -68,7 +71,7 @@ class OperatingPoint:
 
     @property
     def heading(self) -> str:
-        return "SNR" if "snr_db" in self.place else "sigma1, sigma2"
+        return f"{self.channel_text}, {'SNR' if 'snr_db' in self.place else 'sigma1, sigma2'}"
 
 
 def sweep(option: str, text: str) -> list[float]:
@@ -101,41 +104,50 @@ def _within_limit(count: Any) -> None:
         )
 
 
-def _channels(args: Namespace) -> list[tuple[dict[str, float], Any]]:
+def _channels(args: Namespace) -> tuple[list[dict[str, float]], Callable[..., Any]]:
+    """The places of the sweep, and what makes a channel of each."""
     if args.eta_ratio is not None:
         if args.sigma1 or args.sigma2 or args.constraint not in (None, "average"):
             raise ValueError("the fibre has average power; leave out --constraint and the sigmas")
         args.snr, args.follows = "18" if args.snr is None else args.snr, args.follows or "p"
-        snrs = sweep("--snr", args.snr)
-        return [({"snr_db": s}, pr.Fiber(s, args.eta_ratio, args.follows)) for s in snrs]
+        fiber = partial(pr.Fiber, eta_ratio=args.eta_ratio, follows=args.follows)
+        return [{"snr_db": it} for it in sweep("--snr", args.snr)], fiber
     if args.follows:
         raise ValueError("--follows is for the fibre; select it with --eta-ratio")
     if args.sigma1 is None and args.sigma2 is None:
         args.snr = "18" if args.snr is None else args.snr
         args.constraint = args.constraint or "average"
-        return [({"snr_db": s}, pr.AWGN(s, args.constraint)) for s in sweep("--snr", args.snr)]
+        awgn = partial(pr.AWGN, constraint=args.constraint)
+        return [{"snr_db": it} for it in sweep("--snr", args.snr)], awgn
     if args.sigma1 is None or args.sigma2 is None:
         raise ValueError("IM/DD needs both --sigma1 and --sigma2")
     if args.snr is not None or args.constraint not in (None, "none"):
         raise ValueError("--snr and --constraint are for AWGN; leave them out with --sigma1")
     first, second = sweep("--sigma1", args.sigma1), sweep("--sigma2", args.sigma2)
     _within_limit(len(first) * len(second))
-    return [({"sigma1": a, "sigma2": b}, pr.IMDD(a, b)) for a, b in product(first, second)]
+    return [{"sigma1": a, "sigma2": b} for a, b in product(first, second)], pr.IMDD
 
 
 def operating_points(args: Namespace) -> list[OperatingPoint]:
     """It also writes the defaults that it chose, and the seed, into args."""
-    channels = _channels(args)
-    places = [place for place, _ in channels]
+    places, channel_at = _channels(args)
     if args.seed is None and args.command not in ("rate", "capacity"):
         args.seed = secrets.randbelow(2**31)
     if args.constellation is None:
         args.constellation = "256qam" if args.sigma1 is None else "8intensity"
     c, distributions = constellation_and_p(args, places)
+    if getattr(args, "out", None):
+        _saving.check_size(args.out, len(c), len(places))
+    if args.command == "optimize" and args.metric is None:
+        args.metric = "mi" if c.labels is None else "bmi"
+    if getattr(args, "metric", None) == "bmi" and c.labels is None:
+        raise ValueError(f"{args.constellation} has no labels, and so no BMI; pass --labels FILE")
+
+    channels = [channel_at(**place) for place in places]
     demapper = DEMAPPERS[getattr(args, "demapper", "matched")]
     points = [
         OperatingPoint(place, c, channel, demapper and demapper(channel), p)
-        for (place, channel), p in zip(channels, distributions, strict=True)
+        for place, channel, p in zip(places, channels, distributions, strict=True)
     ]
     for point in points:
         point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
@@ -176,8 +188,11 @@ def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, 
 def _named(text: str) -> pr.Constellation | None:
     """None for a file."""
     name = text.lower() if os.path.isfile(text) else _NICKNAMES.get(text.lower(), text.lower())
-    if match := re.fullmatch(rf"(\d+)-?({'|'.join(_FAMILIES)})", name):
+    families = "|".join(_FAMILIES)
+    if match := re.fullmatch(rf"(\d+)-?({families})", name):
         return _FAMILIES[match[2]](int(match[1]))
+    if (match := re.fullmatch(rf"({families})-?(\d+)", name)) and not os.path.isfile(text):
+        return _FAMILIES[match[1]](int(match[2]))
     if not os.path.lexists(text):
         raise ValueError(f"{text} is no file and no known name; check the path, or pass {NAMES}")
     return None

@@ -86,7 +86,9 @@ def demap(args: Namespace) -> None:
         c, y = point.constellation, _received(args, point)
         inputs = c, point.channel, point.p, y
         posteriors = np.exp(pr.log_posteriors(*inputs, demapper=point.demapper))
-        llrs = pr.llrs(*inputs, demapper=point.demapper)
+        llrs = np.empty((len(y), 0))
+        if c.labels is not None:
+            llrs = pr.llrs(*inputs, demapper=point.demapper)
         if args.json:
             say_json(point.place | {"received": y, "posteriors": posteriors, "llrs": llrs})
             continue
@@ -94,5 +96,6 @@ def demap(args: Namespace) -> None:
         bits = [f"LLR {k}" for k in range(llrs.shape[1])]
         say_row(["received", "likeliest", "posterior", *bits], 6)
         for value, posterior, row in zip(y, posteriors, llrs, strict=True):
-            label = "".join(map(str, np.asarray(c.labels)[posterior.argmax()]))
+            m = posterior.argmax()
+            label = f"point {m}" if c.labels is None else "".join(map(str, c.labels[m]))
             say_row([_text(value), label, posterior.max(), *(f"{llr:.6g}" for llr in row)], 6)

@@ -106,9 +106,11 @@ def _row(args: Namespace, point: OperatingPoint, table: dict[str, Row]) -> Row:
 def _say_table(args: Namespace, point: OperatingPoint, row: Row, table: dict[str, Row]) -> None:
     place, metric = f"{point.heading} {point.label}", args.metric
     say(f"{args.constellation}, {place}, {args.method}, seed {args.seed}; in bit")
-    say_row(["", "entropy", "MI", "BMI", f"{metric.upper()} gap" if "gap" in row else ""], 6)
+    metrics = [it for it in ("mi", "bmi") if it in row]
+    gaps = f"{metric.upper()} gap" if "gap" in row else ""
+    say_row(["", "entropy", *map(str.upper, metrics), gaps], 6)
     for name, found in table.items():
-        gap = f"{row['optimum'] - found[metric]:.1e}" if "gap" in row and name != "optimum" else ""
-        say_row([name, found["entropy"], found["mi"], found["bmi"], gap], 6)
+        gap = f"{row['optimum'] - found[metric]:.1e}" if gaps and name != "optimum" else ""
+        say_row([name, found["entropy"], *(found[it] for it in metrics), gap], 6)
     if "shannon" in row:
-        say_row(["Shannon limit", "", row["shannon"], row["shannon"]], 6)
+        say_row(["Shannon limit", "", *(row["shannon"] for _ in metrics)], 6)

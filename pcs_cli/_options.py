@@ -4,9 +4,12 @@ import argparse
 import re
 from typing import Any, NoReturn
 
+import pcs_ref as pr
 from pcs_cli import _console, _inspect, _learn, _oracle, _rates, _reproduce
 from pcs_cli._experiments import EXPERIMENTS
 from pcs_cli._inputs import DEMAPPERS, NAMES
+
+Options = dict[str, dict[str, Any]]
 
 
 def seed(text: str) -> int:
@@ -15,53 +18,172 @@ def seed(text: str) -> int:
     return int(text)
 
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "--constellation": {
-        "metavar": "NAME|FILE",
-        "help": f"a file, or {NAMES} (default 256qam; IM/DD 8intensity)",
-    },
-    "--variable": {"metavar": "NAME", "help": "which of a file's several constellations"},
-    "--labels": {"metavar": "FILE", "help": "bit labels, in place of the constellation's own"},
-    "--probabilities": {"metavar": "FILE", "help": "p; for learn, its start"},
-    "--entropy": {"type": float, "metavar": "H", "help": "the Maxwell-Boltzmann p of this entropy"},
-    "--rate": {"metavar": "R", "help": "in bit"},
-    "--ngmi": {"metavar": "G", "help": "1 - (H - BMI) / K"},
-    "--snr": {"metavar": "DB", "help": "AWGN: 18 (default), 5,10 or FROM:TO:STEP, ends included"},
-    "--constraint": {"choices": ["average", "peak", "none"], "help": "AWGN (default average)"},
-    "--sigma1": {"metavar": "S", "help": "IM/DD: noise before the square; sweeps as for --snr"},
-    "--sigma2": {"metavar": "S", "help": "IM/DD: noise after the square"},
-    "--eta-ratio": {"type": float, "metavar": "C", "help": "the fibre in place of AWGN; try 0.4"},
-    "--follows": {"choices": ["p", "batch"], "help": "what the fibre's noise follows (default p)"},
-    "--vary": {"choices": ["probabilities", "points", "both"], "default": "probabilities"},
-    "--average": {"action": "store_true", "help": "the mean p of the last half of the epochs"},
-    "--demapper": {"choices": list(DEMAPPERS), "default": "matched"},
-    "--metric": {"choices": ["mi", "bmi"], "default": "mi", "help": "(default %(default)s)"},
-    "--method": {"choices": ["weighted", "aref", "uniform"], "default": "weighted"},
-    "--epochs": {"type": int, "default": 200, "metavar": "E", "help": "(default 200)"},
-    "--batches": {"type": int, "default": 20, "metavar": "B", "help": "an epoch (default 20)"},
-    "--batch-size": {"type": int, "default": 2**15, "metavar": "N", "help": "(default 32768)"},
-    "--starts": {"type": int, "default": 1, "metavar": "K", "help": "(default %(default)s)"},
-    "--seed": {"type": seed, "help": "(default: a fresh one, saved with the results)"},
-    "--backend": {"choices": ["numba", "numpy"], "default": "numba"},
-    "--workers": {"type": int, "metavar": "W", "help": "threads (default: one for each CPU)"},
-    "--no-optimum": {"action": "store_true", "help": "leave out the best MB and the optimum"},
-    "--tol": {"type": float, "default": 1e-9, "help": "for the bounds, in bit (default 1e-9)"},
-    "--samples": {"type": int, "default": 100_000, "metavar": "N", "help": "(default 100000)"},
-    "--received": {"metavar": "Y,Y,...", "help": "such as 0.3,-1 or 0.3+0.9j (default: samples)"},
-    "--parameter": {"choices": ["probabilities", "weights", "logits"], "default": "probabilities"},
-    "--channel": {"choices": ["awgn", "imdd", "fiber"], "default": "awgn"},
-    "--dimensions": {"type": int, "choices": [1, 2, 3, 4], "help": "(default: 1 and 2)"},
-    "--precision": {"choices": ["float64", "float32"], "default": "float64"},
-    "--extremes": {"action": "store_true", "help": "add zeros in p, and very high SNR"},
-    "--out": {"metavar": "FILE", "help": "save the results as .json, .csv or .mat"},
-    "--plot": {"metavar": "FILE", "help": "draw them as .png, .pdf or .svg; needs matplotlib"},
-    "--json": {"action": "store_true", "help": "print one JSON object a line"},
+def _value(metavar: str, purpose: str, default: str, **more: Any) -> dict[str, Any]:
+    """An option whose default is told in words."""
+    return {"metavar": metavar, "help": f"{purpose} (default: {default})", **more}
+
+
+def _number(metavar: str, purpose: str, default: float) -> dict[str, Any]:
+    return _value(metavar, purpose, f"{default:g}", type=type(default)) | {"default": default}
+
+
+def _choice(choices: list[str], purpose: str) -> dict[str, Any]:
+    """The first is the default."""
+    return {"choices": choices, "default": choices[0], "help": f"{purpose} (default: {choices[0]})"}
+
+
+def _switch(purpose: str) -> dict[str, Any]:
+    return {"action": "store_true", "help": f"{purpose} (default: off)"}
+
+
+_CONSTELLATION: Options = {
+    "--constellation": _value("NAME|FILE", f"a file, or {NAMES}", "256qam; on IM/DD 8intensity"),
+    "--variable": _value(
+        "NAME", "which of a file's several constellations to take", "its only one"
+    ),
+    "--labels": _value("FILE", "the bit labels", "the constellation's own"),
 }
-_LINK = (
-    "--constellation --variable --labels --snr --constraint --eta-ratio --follows --sigma1 "
-    "--sigma2 --json"
-)
-_FILES = "--out --plot"
+_P: Options = {
+    "--probabilities": _value(
+        "FILE",
+        "p; for learn and optimize, a start",
+        "the constellation file's, or else the command's own",
+    ),
+    "--entropy": _value(
+        "H", "take for p the Maxwell-Boltzmann distribution of H bit", "none", type=float
+    ),
+}
+_CONSTRAINT: Options = {
+    "--constraint": _choice(["average", "peak", "none"], "which power AWGN scales to 1")
+    | {"default": None}
+}
+_CHANNEL: Options = {
+    "--snr": _value("DB", "the SNR: one, a list 5,10 or FROM:TO:STEP with both ends", "18"),
+    **_CONSTRAINT,
+    "--eta-ratio": _value(
+        "C", "take the fibre, with this nonlinearity; try 0.4", "AWGN", type=float
+    ),
+    "--follows": _choice(
+        ["p", "batch"], "whether the fibre's noise follows p, or what a batch sends"
+    )
+    | {"default": None},
+    "--sigma1": _value(
+        "S", "take IM/DD, with this noise before the square; sweeps like --snr", "AWGN"
+    ),
+    "--sigma2": _value("S", "IM/DD's noise after the square; it goes with --sigma1", "none"),
+}
+_JSON: Options = {"--json": _switch("print one JSON object per line")}
+_LINK = _CONSTELLATION | _CHANNEL | _JSON
+_DEMAPPER: Options = {
+    "--demapper": _choice(
+        list(DEMAPPERS),
+        "the receiver: the true posterior, max-log LLRs, or a Gaussian of each point's moments",
+    )
+}
+_SEED: Options = {"--seed": _value("S", "the seed of all random numbers", "a fresh one", type=seed)}
+_WORKERS: Options = {"--workers": _value("W", "the number of threads", "one per CPU", type=int)}
+_FILES: Options = {
+    "--out": _value("FILE", "save the results as .json, .csv or .mat", "not saved"),
+    "--plot": _value(
+        "FILE", "draw the results as .png, .pdf or .svg; needs matplotlib", "not drawn"
+    ),
+}
+
+
+def _metric(purpose: str, default: str | None = None) -> Options:
+    """With a default in words, the command chooses."""
+    if default is None:
+        return {"--metric": _choice(["mi", "bmi"], purpose)}
+    return {"--metric": {"choices": ["mi", "bmi"], "help": f"{purpose} (default: {default})"}}
+
+
+_LEARN: Options = {
+    **_metric("the rate to maximise"),
+    "--method": _choice(
+        ["weighted", "aref", "uniform"],
+        "importance weights, gradient addition, or importance weights on uniform batches",
+    ),
+    "--epochs": _number("E", "the number of epochs", 200),
+    "--batches": _number("B", "the number of batches in an epoch", 20),
+    "--batch-size": _number("N", "the number of samples in a batch", 2**15),
+    "--starts": _number("K", "the number of starts, of which the best end is kept", 1),
+    "--backend": _choice(["numba", "numpy"], "compiled kernels, or plain and far slower NumPy"),
+    "--average": _switch("return the mean p of the last half of the epochs"),
+    "--no-optimum": _switch("leave out the best Maxwell-Boltzmann distribution and the optimum"),
+}
+_OPTIMIZE: Options = {
+    **_metric("the rate to maximise", "bmi; without labels, mi"),
+    "--vary": _choice(["probabilities", "points", "both"], "what may change"),
+    "--starts": _number("K", "the number of starts, of which the best end is kept", 8),
+}
+_CAPACITY: Options = {
+    **_metric("the rate to maximise; only the MI has a capacity"),
+    "--tol": _number("T", "the largest distance between the bounds, in bit", 1e-9),
+}
+_SNR: Options = {
+    "--rate": _value("R", "the rate to reach, in bit; sweeps like --snr", "none; or pass --ngmi"),
+    "--ngmi": _value("G", "the NGMI to reach, 1 - (H - BMI) / K", "none; or pass --rate"),
+    **_metric("the rate that is meant", "mi; with --ngmi, bmi"),
+}
+_VECTORS: Options = {
+    "--out": {"metavar": "FILE", "required": True, "help": "the .json or .mat file to write"},
+    "--parameter": _choice(
+        ["probabilities", "weights", "logits"], "what your gradient is taken in"
+    ),
+    "--method": _choice(
+        ["weighted", "aref", "exact", "any"],
+        "your estimator: importance weights, gradient addition, a quadrature, or any right one",
+    ),
+    **_metric("the rate that your code computes"),
+    "--channel": _choice(["awgn", "imdd", "fiber"], "the channel of the cases"),
+    "--constraint": _choice(["average", "peak", "none"], "which power AWGN scales to 1"),
+    "--dimensions": _value(
+        "D", "the real coordinates of a point", "1 and 2", type=int, choices=[1, 2, 3, 4]
+    ),
+    "--precision": _choice(["float64", "float32"], "your arithmetic, which sets the tolerances"),
+    "--extremes": _switch("add cases with zeros in p, and with a very high SNR"),
+    **_CONSTELLATION,
+    "--constellation": _value("NAME|FILE", "the constellation of every case", "various"),
+    "--snr": _value("DB", "the SNR of every case", "various", type=float),
+    "--p": _value("uniform", "give every case a uniform p", "various", choices=["uniform"]),
+}
+_CHECK: Options = {
+    "file": {"metavar": "FILE", "help": "the answers, as .json or .mat"},
+    "--tolerance": _number("T", "a further error that you accept, in bit", 0.0),
+}
+_REPRODUCE: Options = {
+    "figures": _value("NAME", f"some of {', '.join(EXPERIMENTS)}", "all", nargs="*"),
+    "--out": {"metavar": "DIR", "required": True, "help": "the folder for the figures and tables"},
+    "--quick": _switch("a coarse version, in about a minute"),
+    "--seed": _value("S", "the seed of all random numbers", "1", type=seed) | {"default": 1},
+}
+_COMMANDS: dict[Any, Options] = {
+    _learn.learn: _LINK | _P | _DEMAPPER | _LEARN | _SEED | _WORKERS | _FILES,
+    _rates.rate: _LINK
+    | _P
+    | _DEMAPPER
+    | _metric("both are given; bmi insists on labels")
+    | _SEED
+    | _FILES,
+    _rates.optimize: _LINK | _P | _DEMAPPER | _OPTIMIZE | _SEED | _FILES,
+    _rates.capacity: _LINK | _CAPACITY | _SEED | _FILES,
+    _rates.snr: _SNR | _CONSTELLATION | _P | _CONSTRAINT | _JSON,
+    _inspect.channel: _LINK
+    | _P
+    | _SEED
+    | {"--samples": _number("N", "the number of samples", 100_000)},
+    _inspect.demap: _LINK
+    | _P
+    | _DEMAPPER
+    | _SEED
+    | {
+        "--received": _value("Y,Y,...", "the values to demap, as 0.3,-1 or 0.3+0.9j", "six samples")
+    },
+    _oracle.vectors: _VECTORS,
+    _oracle.check: _CHECK | _JSON,
+    _reproduce.reproduce: _REPRODUCE | _WORKERS,
+}
+FLAGS = {flag for options in _COMMANDS.values() for flag in options if flag.startswith("--")}
 
 # What a script does when it is run with no arguments.
 _EXAMPLES = {
@@ -80,57 +202,17 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> _Parser:
     parser = _Parser(prog="pcs-ref", description="Learn and check probabilistic shaping.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def add(run: Any, options: str, **defaults: Any) -> argparse.ArgumentParser:
+    parsers = [parser]
+    for run, options in _COMMANDS.items():
         sub = commands.add_parser(
             run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False
         )
-        for option in options.split():
-            sub.add_argument(option, **_OPTIONS[option])
-        sub.set_defaults(run=run, **defaults)
-        return sub
-
-    add(
-        _learn.learn,
-        f"{_LINK} --probabilities --entropy --demapper --metric --method --epochs --batches "
-        "--batch-size "
-        f"--starts --seed --backend --workers --average --no-optimum {_FILES}",
-    )
-    add(_rates.rate, f"{_LINK} --probabilities --entropy --demapper --metric --seed {_FILES}")
-    searching = (
-        f"{_LINK} --probabilities --entropy --demapper --metric --vary --starts --seed {_FILES}"
-    )
-    add(_rates.optimize, searching, metric="bmi", starts=8)
-    add(_rates.capacity, f"{_LINK} --tol --metric --seed {_FILES}")
-    add(
-        _rates.snr,
-        "--constellation --variable --labels --probabilities --entropy --constraint "
-        "--metric --rate --ngmi --json",
-        metric=None,
-    )
-    add(_inspect.channel, f"{_LINK} --probabilities --entropy --samples --seed")
-    add(_inspect.demap, f"{_LINK} --probabilities --entropy --demapper --received --seed")
-    sub = add(
-        _oracle.vectors,
-        "--parameter --metric --channel --constraint --dimensions --precision --extremes "
-        "--constellation --variable --labels",
-        constraint="average",
-    )
-    sub.add_argument("--method", choices=["weighted", "aref", "exact", "any"], default="weighted")
-    sub.add_argument("--snr", type=float, metavar="DB", help="the SNR of every case")
-    sub.add_argument("--p", choices=["uniform"], help="the p of every case")
-    sub.add_argument("--out", required=True, metavar="FILE", help=".json or .mat")
-    sub = add(_oracle.check, "--json")
-    sub.add_argument("file", metavar="FILE", help=".json or .mat")
-    sub.add_argument(
-        "--tolerance", type=float, default=0.0, help="a further error to accept, in bit"
-    )
-    sub = add(_reproduce.reproduce, "--seed --workers", seed=1)
-    sub.add_argument(
-        "figures", nargs="*", metavar="NAME", help=f"of {', '.join(EXPERIMENTS)} (default all)"
-    )
-    sub.add_argument("--out", required=True, metavar="DIR")
-    sub.add_argument("--quick", action="store_true", help="a coarse version, in about a minute")
+        for option, settings in options.items():
+            sub.add_argument(option, **settings)
+        sub.set_defaults(run=run)
+        parsers.append(sub)
+    for each in parsers:  # three of the scripts are commands, and tell their version too
+        each.add_argument("--version", action="version", version=f"pcs-ref {pr.__version__}")
     return parser
 
 
@@ -140,7 +222,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         words = example.split()
     joined: list[str] = []
     for word in words:  # argparse would take -5:30:1 for an option
-        if joined and joined[-1] in _OPTIONS and re.match(r"-[\d.]", word):
+        if joined and joined[-1] in FLAGS and re.match(r"-[\d.]", word):
             joined[-1] += "=" + word
         else:
             joined.append(word)

@@ -8,6 +8,7 @@ import numpy as np
 import pcs_oracle
 from pcs_cli import _inputs, _saving, _writing
 from pcs_cli._console import notice, say, say_json
+from pcs_cli._wording import with_flags
 
 _SETTINGS = (
     "parameter",
@@ -49,5 +50,5 @@ def check(args: Namespace) -> int:
     if args.json:
         say_json({"passed": report.passed, "mistakes": report.mistakes, "text": report.text})
     else:
-        say(report.text)
+        say(with_flags(report.text))
     return int(not report.passed)

@@ -100,7 +100,7 @@ def plot_results(
     elif len(rows) > 1:
         _draw_sweep(panels[-1], list(point.place), rows)
     what = "Points and p" if "points" in row else "p"
-    figure.suptitle(f"{what} on {point.channel_text} at {point.heading} {point.label}", fontsize=11)
+    figure.suptitle(f"{what} for {point.heading} {point.label}", fontsize=11)
     save(figure, path)
 
 

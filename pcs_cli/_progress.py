@@ -17,7 +17,7 @@ class _Progress(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self.screen = threading.RLock()
-        self.shown, self.drawn = time.monotonic(), False
+        self.shown, self.drawn = time.monotonic(), 0  # drawn: the length of the line
         self.plan(0)
         self.stage("working")
 
@@ -44,15 +44,19 @@ class _Progress(logging.Handler):
         for handler in logging.getLogger("pcs_ref").handlers:  # notices come first
             handler.flush()
         with self.screen, suppress(OSError, ValueError):  # no run may end for this line's sake
-            self.shown, self.drawn = time.monotonic(), sys.stderr.isatty()
-            sys.stderr.write(f"\r\033[K{line}" if self.drawn else line + "\n")
+            self.shown = time.monotonic()
+            if sys.stderr.isatty():  # spaces wipe the last line, as not every console has escapes
+                sys.stderr.write("\r" + line.ljust(self.drawn))
+                self.drawn = max(self.drawn, len(line))
+            else:
+                sys.stderr.write(line + "\n")
             sys.stderr.flush()
 
     def clear(self) -> None:
         with self.screen:
             if self.drawn:
-                print("\r\033[K", end="", file=sys.stderr, flush=True)
-            self.drawn = False
+                print("\r" + " " * self.drawn + "\r", end="", file=sys.stderr, flush=True)
+            self.drawn = 0
 
     def _tick(self, ended: threading.Event) -> None:
         while not ended.wait(0.25):
@@ -65,6 +69,7 @@ class _Progress(logging.Handler):
         self.stage(command)
         self.shown, ended = time.monotonic(), threading.Event()
         thread = threading.Thread(target=self._tick, args=(ended,), daemon=True)
+        level, propagate = _LIBRARY.level, _LIBRARY.propagate
         _LIBRARY.addHandler(self)
         _LIBRARY.propagate = False
         _LIBRARY.setLevel(logging.DEBUG)
@@ -75,6 +80,8 @@ class _Progress(logging.Handler):
             ended.set()
             thread.join()
             _LIBRARY.removeHandler(self)
+            _LIBRARY.setLevel(level)
+            _LIBRARY.propagate = propagate
             self.clear()
 
 

@@ -24,10 +24,7 @@ def prepare(args: Namespace) -> list[OperatingPoint]:
     if args.plot is not None:
         _writing.check_path("--plot", args.plot, (".png", ".pdf", ".svg"), inputs)
         args.plot = args.plot if _plots.available() else None
-    points = operating_points(args)
-    if args.out:
-        _saving.check_size(args.out, len(points[0].constellation), len(points))
-    return points
+    return operating_points(args)
 
 
 def exact(point: OperatingPoint, p: Any, metric: str) -> pr.ExactRate:
@@ -37,11 +34,13 @@ def exact(point: OperatingPoint, p: Any, metric: str) -> pr.ExactRate:
 
 
 def rates(point: OperatingPoint, p: Any) -> Row:
-    size = len(point.constellation)
-    p = np.full(size, 1 / size) if p is None else p
-    mi, bmi = exact(point, p, "mi"), exact(point, p, "bmi")
-    found = {"entropy": pr.entropy(p), "mi": mi.value, "bmi": bmi.value}
-    return found | {"error": max(mi.error, bmi.error), "p": p}
+    """Without labels there is no BMI."""
+    p = replace(point, p=p).distribution
+    metrics = ["mi"] if point.constellation.labels is None else ["mi", "bmi"]
+    results = {metric: exact(point, p, metric) for metric in metrics}
+    values = {metric: result.value for metric, result in results.items()}
+    error = max(result.error for result in results.values())
+    return {"entropy": pr.entropy(p)} | values | {"error": error, "p": p}
 
 
 def _tabulate(
@@ -50,6 +49,7 @@ def _tabulate(
     """One line for each operating point; for a single one with few points, p as well."""
     keeper = _saving.Keeper(args, points[0].constellation)
     rows: list[Row] = []
+    width = len(points[0].heading)
     progress.plan(len(points))
     for point in points:
         progress.stage(f"{point.label}, {args.command}")
@@ -62,9 +62,11 @@ def _tabulate(
             continue
         shown: Row = {key: result[key] for key in result if np.isscalar(result[key])}
         if len(rows) == 1:
-            say_row([point.heading, *(_HEADINGS.get(key, key) for key in shown)])
+            say_row([point.heading, *(_HEADINGS.get(key, key) for key in shown)], first=width)
         shown |= {key: f"{shown[key]:.1e}" for key in shown.keys() & {"error", "residual"}}
-        say_row([point.label, *(_HEADINGS.get(str(cell), cell) for cell in shown.values())])
+        say_row(
+            [point.label, *(_HEADINGS.get(str(cell), cell) for cell in shown.values())], first=width
+        )
     if not args.json and len(rows) == 1 and len(rows[0]["p"]) <= 16 and args.command != "rate":
         say("p: " + " ".join(f"{p:.6f}" for p in rows[0]["p"]))
         if "points" in rows[0]:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 import pcs_ref as pr
-from pcs_cli._console import Row, plain
+from pcs_cli._console import Row, notice, plain
 from pcs_cli._writing import write
 from pcs_core.constellation import COORDINATE_NAMES, coordinates
 from pcs_core.validation import MAX_FILE_BYTES
@@ -30,7 +30,7 @@ class Keeper:
         skipped = ("run", "out", "plot", "json")
         self.settings = {k: v for k, v in vars(args).items() if k not in skipped and v is not None}
         self.path = args.out and Path(args.out)
-        self.constellation, self.unfinished = constellation, None
+        self.constellation, self.unfinished, self.warned = constellation, None, False
         self.due = time.monotonic() + 1
 
     def keep(self, rows: list[Row], *, complete: bool) -> None:
@@ -40,12 +40,19 @@ class Keeper:
         content = _results(self.path.suffix.lower(), self.settings, self.constellation, rows)
         if complete:
             write(self.path, content)
-            if self.unfinished:
+        try:
+            if not complete:
+                self.unfinished = self.unfinished or _free_name(self.path)
+                write(self.unfinished, content, rescue=False)
+            elif self.unfinished:
                 self.unfinished.unlink(missing_ok=True)
-        else:
-            self.unfinished = self.unfinished or _free_name(self.path)
-            write(self.unfinished, content)
-            self.due = start + 10 * (time.monotonic() - start)  # saving takes a tenth at most
+        except OSError as error:  # as when another program has it open; the run goes on
+            if complete:
+                notice(f"warning: {self.unfinished} is no longer needed, but cannot be removed")
+            elif not self.warned:
+                notice(f"warning: the finished points are not kept for now, since {error}")
+            self.warned = True
+        self.due = start + 10 * (time.monotonic() - start)  # saving takes a tenth at most
 
 
 def _free_name(path: Path) -> Any:
@@ -78,7 +85,7 @@ def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -
     head = {"format": FORMAT, "version": VERSIONS[suffix], "settings": settings}
     c = pr.Constellation(rows[0].get("points", c.points), c.labels)  # they may have moved
     rows = [{key: value for key, value in row.items() if key != "points"} for row in rows]
-    points, labels = coordinates(c), np.asarray(c.labels)
+    points, labels = coordinates(c), c.labels
     if suffix == ".json":
         return (
             json.dumps(plain(head | {"points": points, "labels": labels, "results": rows})) + "\n"
@@ -90,18 +97,21 @@ def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -
     ]
     if suffix == ".mat":
         arrays = {k: np.array(v, dtype=str if k in texts else float) for k, v in columns.items()}
-        body = {
-            "settings": json.dumps(settings),
-            "points": c.points,
-            "labels": labels.astype(float),
-        }
+        body = {"settings": json.dumps(settings), "points": c.points}
+        body |= {} if labels is None else {"labels": labels.astype(float)}
         return matlab(head | arrays | body)
-    table = [
+    symbols: list[Row] = [
         dict(zip(COORDINATE_NAMES[c.dimensions - 1], point, strict=True))
-        | {"label": "".join(map(str, bits)), "probability": p}
+        for point in points.tolist()
+    ]
+    for symbol, bits in zip(symbols, () if labels is None else labels, strict=False):
+        symbol["label"] = "".join(map(str, bits))
+    table = [
+        symbol
+        | {"probability": p}
         | {key: value for key, value in row.items() if key not in ("p", *texts)}
         for row in rows
-        for point, bits, p in zip(points.tolist(), labels, row["p"].tolist(), strict=True)
+        for symbol, p in zip(symbols, row["p"].tolist(), strict=True)
     ]
     stamp = f"{FORMAT} version {head['version']}: {len(c)} points, {len(rows)} operating points"
     # With no quote or separator left in it, a spreadsheet takes this line for one cell of text.

@@ -4,6 +4,7 @@ import os
 import secrets
 import shutil
 import signal
+import stat
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
@@ -44,7 +45,8 @@ def _new_file(folder: Path, like: Path, content: bytes) -> Path:
     return path
 
 
-def write(path: str | Path, content: bytes | str) -> None:
+def write(path: str | Path, content: bytes | str, *, rescue: bool = True) -> None:
+    """rescue: if the file cannot take its name, keep its content under another."""
     target, kept = Path(path).resolve(), None
     data = content.encode() if isinstance(content, str) else content
     with _uninterrupted():
@@ -52,10 +54,21 @@ def write(path: str | Path, content: bytes | str) -> None:
             kept = _new_file(target.parent, target, data)
             os.replace(kept, target)
         except OSError as error:
+            failure = f"{path} cannot be written: {error.strerror or error}"
             with suppress(OSError):
-                kept = kept or _new_file(Path(tempfile.gettempdir()), target, data)
-            rescue = f"; its content is kept in {kept}" if kept else ""
-            raise OSError(f"{path} cannot be written: {error.strerror or error}{rescue}") from error
+                if rescue:
+                    kept = kept or _new_file(Path(tempfile.gettempdir()), target, data)
+                    failure += f"; its content is kept in {kept}"
+                elif kept:
+                    kept.unlink()
+            raise OSError(failure) from error
+
+
+def _same_file(name: str | Path, target: Path) -> bool:
+    """Also under another name: by a link, or in other letter case on Windows and macOS."""
+    with suppress(OSError):
+        return os.path.samefile(name, target)
+    return Path(name).resolve() == target
 
 
 def check_path(
@@ -67,8 +80,10 @@ def check_path(
         raise ValueError(f"{option} {path} has no known format; end it in {' or '.join(suffixes)}")
     if target.exists() and not target.is_file():
         raise ValueError(f"{option} {path} is a folder or a device; pass the name of a file")
-    if any(name and Path(name).resolve() == target for name in inputs):
+    if any(name and _same_file(name, target) for name in inputs):
         raise ValueError(f"{option} {path} would overwrite an input; choose another name")
+    if target.exists() and not target.stat().st_mode & stat.S_IWUSR:
+        raise ValueError(f"{option} {path} is read-only; make it writable, or choose another name")
     if not target.parent.is_dir():
         raise ValueError(f"{option} {path}: its folder does not exist; create it first")
     try:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from pcs_core.arrays import LN2, FloatArray, IntArray, blocks, log, log_sum_exp, times_log
+from pcs_core.constellation import MAX_BITS
 from pcs_core.distributions import contradicts, entropy
 
 CLEAR = 0.01  # bit
@@ -16,7 +17,7 @@ FALSE_ALARM = 1e-8  # of each test
 SIGMAS = 6.0  # the same, in standard deviations
 SLIGHT = 0.03  # of the signal's power; compression up to this is a transmitter's, and no mistake
 NEGLIGIBLE = 3e-4  # of the signal's power; clusters are never exactly in place
-MAX_BITS = 32  # of a label
+FAINT = 0.1  # the variance of tanh(LLR / 2) in a column that carries less than 0.1 bit
 MAX_PATTERN_BITS = 20  # up to which the patterns of bits are counted
 
 
@@ -191,13 +192,18 @@ def stray_columns(signs: FloatArray, llrs: FloatArray, scale: float) -> list[int
     """The columns of LLRs that do not follow their bits, whose signs are 1 - 2 b.
 
     A true LLR makes tanh(LLR / 2) the expected sign, so the sign's regression on that has the
-    slope 1. A column strays if its slope is below a third, and below 1 by Hoeffding's bound.
+    slope 1. A column strays if its slope is below a third, and below 1 by Hoeffding's bound. Noise
+    that is not Gaussian can do that to a faint column, which therefore must fit another bit.
     scale is what makes the other columns true LLRs.
     """
     beliefs = np.tanh(scale * llrs / 2)
     beliefs -= beliefs.mean(axis=0)
-    claimed, seen = (beliefs**2).sum(axis=0), (beliefs * signs).sum(axis=0)
-    strays = (seen < claimed / 3) & (claimed - seen > SIGMAS * np.sqrt(claimed))
+    claimed, seen = (beliefs**2).sum(axis=0), beliefs.T @ signs
+    own, best = seen.diagonal(), np.abs(seen - np.diag(seen.diagonal())).max(axis=1)
+    strays = (own < claimed / 3) & (claimed - own > SIGMAS * np.sqrt(claimed))
+    strays &= (claimed > FAINT * len(llrs)) | (np.abs(best - claimed) < claimed / 5)
+    if strays.any():
+        strays[following_columns(signs, llrs)] = False
     return np.flatnonzero(strays).tolist() if claimed[strays].sum() >= CLEAR * len(llrs) else []
 
 

@@ -102,38 +102,36 @@ def label_bits(labels: ArrayLike, size: int) -> IntArray:
     return read_only(array)
 
 
-def _bits_of(size: int, least: int) -> int:
-    size = check.count("size", size, least, check.MAX_POINTS)
-    if size & (size - 1):
-        raise ValueError(f"size is {size}; pass a power of 2, or build Constellation(points)")
-    return size.bit_length() - 1
-
-
-def _gray(bits: int) -> IntArray:
-    index = np.arange(2**bits)
+def _gray(size: int) -> IntArray:
+    index = np.arange(size)
     return index ^ (index >> 1)
 
 
-def _odd_integers(bits: int) -> FloatArray:
-    return np.arange(1.0 - 2**bits, 2**bits, 2)
+def _labelled(points: NDArray[Any]) -> Constellation:
+    """Only a power of 2 points has Gray labels."""
+    return Constellation(points, _gray(len(points)) if len(points).bit_count() == 1 else None)
+
+
+def _amplitudes(size: int) -> FloatArray:
+    return np.arange(1.0 - size, size, 2)
 
 
 def pam(size: int) -> Constellation:
-    """Real points on the odd integers, Gray-labelled."""
-    bits = _bits_of(size, 2)
-    return Constellation(_odd_integers(bits), _gray(bits))
+    """Real points 2 apart around 0. They have Gray labels if size is a power of 2, or else none."""
+    size = check.count("size", size, 2, check.MAX_POINTS)
+    return _labelled(_amplitudes(size))
 
 
 def intensity_pam(size: int) -> Constellation:
-    """The paper's IM/DD amplitudes sqrt(0.1 + i), i = 0..size-1, Gray-labelled."""
-    bits = _bits_of(size, 2)
-    return Constellation(np.sqrt(0.1 + np.arange(2**bits)), _gray(bits))
+    """The paper's IM/DD amplitudes sqrt(0.1 + i), i = 0..size-1, labelled like `pam`."""
+    size = check.count("size", size, 2, check.MAX_POINTS)
+    return _labelled(np.sqrt(0.1 + np.arange(size)))
 
 
 def psk(size: int) -> Constellation:
-    """Complex points exp(2 pi j m / size), Gray-labelled."""
-    bits = _bits_of(size, 2)
-    return Constellation(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits), _gray(bits))
+    """Complex points exp(2 pi j m / size), labelled like `pam`."""
+    size = check.count("size", size, 2, check.MAX_POINTS)
+    return _labelled(np.exp(2j * np.pi * np.arange(size) / size))
 
 
 def qam(size: int) -> Constellation:
@@ -142,10 +140,13 @@ def qam(size: int) -> Constellation:
     Sizes 32, 128, 512, ... are crosses: the outer columns of the Gray-labelled rectangle move to
     the top and the bottom, which leaves the labels near-Gray. Size 8 stays a rectangle.
     """
-    bits = _bits_of(size, 4)
+    size = check.count("size", size, 4, check.MAX_POINTS)
+    if size & (size - 1):
+        raise ValueError(f"size is {size}; pass a power of 2, or build Constellation(points)")
+    bits = size.bit_length() - 1
     q_bits = bits // 2
     i_bits = bits - q_bits
-    i, q = np.meshgrid(_odd_integers(i_bits), _odd_integers(q_bits), indexing="ij")
+    i, q = np.meshgrid(_amplitudes(2**i_bits), _amplitudes(2**q_bits), indexing="ij")
     points = i + 1j * q
     if i_bits > q_bits > 1:
         unit, a, b = 2 ** (q_bits - 1), np.abs(i), np.abs(q)
@@ -153,5 +154,5 @@ def qam(size: int) -> Constellation:
         moved = np.where(b > unit, high, low)
         moved = np.sign(i) * moved.real + 1j * np.sign(q) * moved.imag
         points = np.where(a > 3 * unit, moved, points)
-    labels = (_gray(i_bits)[:, None] << q_bits) | _gray(q_bits)
+    labels = (_gray(2**i_bits)[:, None] << q_bits) | _gray(2**q_bits)
     return Constellation(points.ravel(), labels.ravel())

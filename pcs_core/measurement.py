@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pcs_core import consistency
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, IntArray, blocks
+from pcs_core.constellation import MAX_BITS
 from pcs_core.distributions import entropy
 from pcs_core.link import Link
 from pcs_core.matching import has_repeats, point_indices
@@ -183,7 +184,7 @@ def llr_rates(
         )
     margins, some = np.where(sent, -values, values), spot_check(len(sent))
     doubts = [message] if (message := consistency.bit_matrix(sent, p)) else []
-    if width <= consistency.MAX_BITS:
+    if width <= MAX_BITS:
         doubts += _column_warnings(np.where(sent[some], -1.0, 1.0), values[some])
     if fit:
         scale = _best_scale(margins)

@@ -1,6 +1,7 @@
 """What the public functions return. Rates are in bit per symbol."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,28 @@ from pcs_core.arrays import FloatArray
 from pcs_core.constellation import Constellation
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
+def _brief(value: Any) -> str:
+    if isinstance(value, _Result):
+        return f"{type(value).__name__}(...)"
+    if not isinstance(value, np.ndarray):
+        return f"{value:.10g}" if isinstance(value, float) else repr(value)
+    if value.ndim != 1:
+        return f"<array of shape {value.shape}>"
+    entries = [f"{entry:.4g}" for entry in value[:4]]
+    return f"[{', '.join(entries)}{f', ... {len(value)} in all' if len(value) > 4 else ''}]"
+
+
+class _Result:
+    """It shows its numbers first, and its arrays in brief."""
+
+    def __repr__(self: Any) -> str:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        names = sorted(values, key=lambda name: not isinstance(values[name], float))
+        return f"{type(self).__name__}({', '.join(f'{it}={_brief(values[it])}' for it in names)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Terms(_Result):
     """The parts of an estimator's gradient, each of shape (M,). noise is 0 but on the fibre."""
 
     entropy: FloatArray
@@ -26,8 +47,8 @@ class Terms:
         vars(self).update(vars(Terms(**state)))  # a pickle of release fc8f2bc has no noise term
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(_Result):
     """A rate estimated from one batch.
 
     gradient: (M,), in p taken as free. weight_gradient: (M,), in w = p / q. points_gradient:
@@ -43,8 +64,8 @@ class Estimate:
     points_gradient: FloatArray | None
 
 
-@dataclass(frozen=True, eq=False)
-class ExactRate:
+@dataclass(frozen=True, eq=False, repr=False)
+class ExactRate(_Result):
     """A rate by quadrature. error estimates |value - truth|, and errs on the safe side."""
 
     value: float
@@ -53,8 +74,8 @@ class ExactRate:
     points_gradient: FloatArray | None
 
 
-@dataclass(frozen=True, eq=False)
-class Learned:
+@dataclass(frozen=True, eq=False, repr=False)
+class Learned(_Result):
     """p of the best start, its exact rate, and its history, (epochs + 1, M), from the start on."""
 
     p: FloatArray
@@ -62,8 +83,8 @@ class Learned:
     history: FloatArray
 
 
-@dataclass(frozen=True, eq=False)
-class Capacity:
+@dataclass(frozen=True, eq=False, repr=False)
+class Capacity(_Result):
     """p reaches the rate `lower`, and no admissible p exceeds `upper` at this `scale`."""
 
     p: FloatArray
@@ -72,8 +93,8 @@ class Capacity:
     scale: float
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(_Result):
     """The best p and constellation found, and their exact rate: a lower bound on the optimum.
 
     residual: max_m (gradient_m - p . gradient). It is 0 exactly where p meets the first-order
@@ -88,8 +109,8 @@ class Optimum:
     metric: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class MaxwellBoltzmann:
+@dataclass(frozen=True, eq=False, repr=False)
+class MaxwellBoltzmann(_Result):
     """The best p proportional to exp(-nu |c|^2), and its exact rate."""
 
     p: FloatArray

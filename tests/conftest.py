@@ -3,7 +3,7 @@ import json
 import pytest
 from support import DATA
 
-from pcs_cli import main
+from pcs_cli import _progress, main
 from pcs_core import fast
 
 
@@ -11,6 +11,11 @@ from pcs_core import fast
 def no_kernel_fails_unseen():
     yield
     assert not fast.failures
+
+
+@pytest.fixture(autouse=True)
+def no_progress_by_the_clock(monkeypatch):
+    monkeypatch.setattr(_progress, "QUIET", float("inf"))
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ import pcs_ref as pr
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
-BATCHES = json.loads((DATA / "batches.json").read_text())["cases"]
-REFERENCE = json.loads((DATA / "reference.json").read_text())
-DIMENSIONS = json.loads((DATA / "dimensions.json").read_text())
+BATCHES = json.loads((DATA / "batches.json").read_text("utf-8"))["cases"]
+REFERENCE = json.loads((DATA / "reference.json").read_text("utf-8"))
+DIMENSIONS = json.loads((DATA / "dimensions.json").read_text("utf-8"))
 ESTIMATORS = {"weighted": pr.weighted_rate, "aref": pr.aref_rate}
 TERMS = ("entropy", "sampling", "prior", "normalization")
 
@@ -68,9 +68,12 @@ def shuffled_batch(rng, size, samples, columns):
 
 def python(*arguments, cwd=ROOT, **environment):
     """Run a fresh interpreter with the checkout on its path."""
-    env = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    env = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "utf-8"} | environment
+    env.pop("PYTHONWARNDEFAULTENCODING", None)  # there it would speak of other people's files
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
+    return subprocess.run(
+        command, cwd=cwd, env=env, capture_output=True, encoding="utf-8", errors="replace"
+    )
 
 
 def assert_backends_agree(method, *inputs, **options):

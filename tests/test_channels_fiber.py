@@ -20,7 +20,7 @@ from support import (
 import pcs_oracle
 import pcs_ref as pr
 
-FIBER = json.loads((DATA / "fiber.json").read_text())
+FIBER = json.loads((DATA / "fiber.json").read_text("utf-8"))
 worked_cases = pytest.mark.parametrize("case", FIBER["cases"], ids=range(3))
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import sys
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import pytest
 from support import DIMENSIONS, REFERENCE, ROOT, close, python
 
 import pcs_ref as pr
-from pcs_cli import _experiments
+from pcs_cli import _experiments, _options, _plots, main
 
 SMALL = "--epochs 20 --batch-size 512"
 
@@ -102,7 +103,7 @@ def test_results_read_back_to_the_same_rates(link, suffix, run, tmp_path):
 def test_the_saved_seed_repeats_the_run(run, tmp_path):
     line = f"learn --constellation 4pam --snr 5 {SMALL} --no-optimum --json"
     first = run(f"{line} --out a.json")
-    saved = json.loads((tmp_path / "a.json").read_text())
+    saved = json.loads((tmp_path / "a.json").read_text("utf-8"))
     assert saved["version"] == 1 and saved["settings"]["epochs"] == 20
     assert run(f"{line} --seed {saved['settings']['seed']}") == first
 
@@ -112,13 +113,13 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
     [
         ("rate --snr abc", "--snr"),
         ("rate --snr nan", "--snr"),
-        ("rate --snr 301", "snr_db"),
+        ("rate --snr 301", "--snr is 301"),
         ("rate --snr 0:1:0", "--snr"),
         ("rate --snr 0:5:30", "FROM:TO:STEP"),
         ("rate --snr 0:10:1e-12", "10,000"),
         ("rate --sigma1 0:1:0.01 --sigma2 1:2:0.01", "10,000"),
         ("rate --sigma1 0.1", "--sigma2"),
-        ("rate --sigma1 -1 --sigma2 1", "sigma1"),
+        ("rate --sigma1 -1 --sigma2 1", "--sigma1 is"),
         ("rate --sigma1 1 --sigma2 1 --snr 3", "AWGN"),
         ("rate --sigma1 1 --sigma2 1 --constellation 4qam", "complex"),
         ("rate --constellation 12qam", "power of 2"),
@@ -126,22 +127,28 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
         ("rate --constellation 4qam --variable a", "--variable"),
         ("channel --samples 67108865", "2^26"),
         ("rate --probabilities {files}/split_probabilities.txt", "256 points"),
-        ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "batch_size"),
+        ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "--batch-size is 3"),
         ("learn --seed -1", "--seed"),
         ("learn --out missing/a.json", "folder"),
         ("learn --out a.xls", ".json"),
         ("learn --plot a.doc", ".png"),
         ("learn --snr 0:99:0.01 --out a.csv", "64 MB"),
         ("rate --constellation a.csv --out a.csv", "overwrite"),
-        ("capacity --eta-ratio 0.4", "optimize"),
-        ("rate --eta-ratio 0.4 --constellation 4pam", "complex"),
-        ("rate --eta-ratio 1", "eta_ratio"),
+        ("capacity --eta-ratio 0.4", "optimize with --metric mi"),
+        ("rate --eta-ratio 0.4 --constellation 4pam", "--constellation 64qam"),
+        ("rate --eta-ratio 1", "--eta-ratio is 1"),
         ("rate --eta-ratio 0.4 --constraint peak", "average"),
         ("rate --follows p", "--eta-ratio"),
         ("optimize --vary both --snr 1,2 --out a.json", "one SNR"),
         ("optimize --vary points --sigma1 0.1 --sigma2 0.1", "grow"),
         ("learn --metric gmi", "--metric"),
         ("lern", "lern"),
+        ("learn --constellation pam6 --metric bmi", "--labels"),
+        ("snr --constellation pam6 --metric bmi --rate 1", "--labels FILE, or --metric mi"),
+        ("vectors --constellation pam6 --metric bmi --out a.json", "--labels"),
+        ("vectors --channel imdd --snr 3 --out a.json", "--snr"),
+        ("learn --workers 0", "--workers is 0"),
+        ("capacity --tol -1", "--tol is -1"),
         ("snr", "--rate or --ngmi"),
         ("snr --rate 8", "entropy of p, 8 bit"),
         ("snr --ngmi 0.1 --entropy 4", "above 0.5"),
@@ -154,6 +161,7 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
 def test_bad_input_gives_one_line_and_status_2(line, cause, run):
     out, err = run(line, 2)
     assert not out and err.count("\n") == 1 and cause in err
+    assert not re.search(r"\w\(|\w=|[a-z]_[a-z]+ is", err), "it speaks Python"
 
 
 @pytest.mark.parametrize(
@@ -200,7 +208,7 @@ def test_reproduce_resumes_and_writes_tables_without_matplotlib(run, tmp_path, m
     run("reproduce peak --quick --out a", 2)
     assert "pip install matplotlib" in run("reproduce peak --quick --out a")[1]
     assert calls == [-5, 0, 5, 5, 10, 15, 20, 25, 30] and not list(tmp_path.glob("a/*.png"))
-    rows = list(csv.DictReader((tmp_path / "a/peak.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "a/peak.csv").read_text("utf-8").splitlines()))
     close(
         [float(row["capacity"]) for row in rows],
         [row["capacity"] for row in REFERENCE["pam8_peak"]],
@@ -216,17 +224,17 @@ def test_reproduce_does_not_resume_points_that_had_another_start(run, tmp_path, 
 
     old = {key("mi", 0.0): {"weighted": -1.0}, key("peak", -5.0): {"weighted": -1.0}}
     journal = {"format": "pcs-ref-reproduce", "version": 1, "points": old}
-    (tmp_path / "points.json").write_text(json.dumps(journal))
+    (tmp_path / "points.json").write_text(json.dumps(journal), "utf-8")
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     for name in ("mi", "peak"):
         quick = replace(_experiments.EXPERIMENTS[name], compute=lambda *_, **__: {"weighted": 1.0})
         monkeypatch.setitem(_experiments.EXPERIMENTS, name, quick)
     run("reproduce mi peak --quick --out .")
-    assert ["-1.0" in (tmp_path / f"{it}.csv").read_text() for it in ("mi", "peak")] == [
+    assert ["-1.0" in (tmp_path / f"{it}.csv").read_text("utf-8") for it in ("mi", "peak")] == [
         False,
         True,
     ]
-    assert json.loads((tmp_path / "points.json").read_text())["points"].items() > old.items()
+    assert json.loads((tmp_path / "points.json").read_text("utf-8"))["points"].items() > old.items()
 
 
 def test_snr_takes_a_rate_or_an_ngmi_and_an_entropy(run):
@@ -245,3 +253,70 @@ def test_four_dimensions_go_through_the_commands(run):
     close(run(f"channel {link} --samples 99 --json")[0]["variance"], 10**-0.2, 1e-15)
     pairs, reals = (run(f"demap {link} --received {y}")[0] for y in ("1+2j,3j", "1,2,0,3"))
     assert pairs == reals and "1.000+2.000j,0.000+3.000j" in pairs
+
+
+def test_the_size_of_a_sweep_is_checked_before_any_channel_is_built(run, monkeypatch):
+    monkeypatch.delattr(pr.AWGN, "__init__")
+    assert "64 MB" in run("learn --snr 0:99:0.01 --out a.csv", 2)[1]
+
+
+@pytest.mark.parametrize("words", [["--version"], ["demap", "--version"]])
+def test_the_version_is_told(words, capsys):
+    with pytest.raises(SystemExit):
+        main(words)
+    assert capsys.readouterr().out == f"pcs-ref {pr.__version__}\n" and pr.__version__ > "1.0.0"
+
+
+def test_every_option_says_what_it_does_and_its_default():
+    for options in _options._COMMANDS.values():
+        for flag, option in options.items():
+            purpose, _, default = option["help"].partition(" (default: ")
+            assert len(purpose.split()) > 2, flag
+            assert default or option.get("required") or flag == "file", flag
+
+
+def test_a_name_may_have_its_size_first_or_last(run):
+    for names in (["4pam", "PAM4", "pam-4"], ["16-QAM", "QAM16"]):
+        assert len({run(f"rate --constellation {name} --snr 3")[0] for name in names}) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "points"),
+    [("pam6", [-5, -3, -1, 1, 3, 5]), ("3psk", np.exp(2j * np.pi * np.arange(3) / 3))],
+)
+def test_a_size_that_is_no_power_of_two_has_an_mi_only(name, points, run):
+    link, right = (
+        f"--constellation {name} --snr 6",
+        pr.exact_rate(pr.Constellation(points), pr.AWGN(6)),
+    )
+    (row,) = run(f"rate {link} --json")
+    assert abs(row["mi"] - right.value) < 1e-12 and "bmi" not in row
+    assert run(f"optimize {link} --starts 1 --json")[0]["metric"] == "mi"
+    assert "point " in run(f"demap {link}")[0]
+    for suffix in ("json", "csv", "mat"):
+        assert "BMI" not in run(f"learn {link} {SMALL} --no-optimum --out a.{suffix}")[0]
+        close(pr.read_constellation(f"a.{suffix}")[0].points, points, 1e-15)
+
+
+@pytest.mark.parametrize("command", ["rate", f"learn {SMALL} --no-optimum", "channel", "demap"])
+def test_a_heading_names_the_channel(command, run):
+    for link, name in [
+        ("--constellation qpsk --constraint peak", "AWGN (peak power)"),
+        ("--constellation qpsk --eta-ratio 0.3", "fibre (eta_ratio 0.3, follows p)"),
+        ("--sigma1 0.1 --sigma2 0.3", "IM/DD"),
+    ]:
+        assert name in run(f"{command} {link}")[0].splitlines()[0]
+
+
+def test_plots_show_the_gap_the_labels_and_both_polarisations(run, monkeypatch):
+    pytest.importorskip("matplotlib")
+    figures = []
+    monkeypatch.setattr(_plots, "save", lambda figure, path: figures.append(figure))
+    run(f"learn --constellation 16qam --snr 9 --eta-ratio 0.4 {SMALL} --seed 1 --plot a.png")
+    run("optimize --constellation 4qam --vary points --snr 3 --starts 1 --plot a.png")
+    run("rate --constellation {files}/../switched_qpsk.csv --snr 2 --plot a.png")
+    learned, moved, four = figures
+    assert learned.axes[1].get_yscale() == "log" and "fibre" in learned.get_suptitle()
+    assert len(learned.axes) == 3 and len(moved.axes) == 1  # a colour bar only where p varies
+    assert [it.get_text() for it in moved.axes[0].texts] == ["00", "01", "10", "11"]
+    assert [it.get_title() for it in four.axes[:2]] == ["X polarisation", "Y polarisation"]

@@ -1,14 +1,15 @@
 """A run is never lost and never hidden, and its files hold what they should."""
 
 import csv
+import io
 import json
 import os
-import select
 import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import tracemalloc
 from urllib.parse import parse_qs
 
@@ -32,26 +33,36 @@ def fail(*_, **__):
 
 @posix
 def test_ctrl_c_leaves_no_traceback_and_the_old_file(tmp_path):
-    (tmp_path / "a.json").write_text("old")
-    command = [sys.executable, ROOT / "pcs_ref.py", "learn", "--out", "a.json"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        assert "epoch" in process.stderr.readline()
+    (tmp_path / "a.json").write_text("old", "utf-8")
+    command = [
+        sys.executable,
+        ROOT / "pcs_ref.py",
+        "learn",
+        "--epochs",
+        "999999",
+        "--out",
+        "a.json",
+    ]
+    with subprocess.Popen(
+        command, cwd=tmp_path, stderr=subprocess.PIPE, encoding="utf-8"
+    ) as process:
+        assert any("epoch" in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read() and process.wait() == 130
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
-    (tmp_path / "a.json").write_text("old")
+    (tmp_path / "a.json").write_text("old", "utf-8")
     monkeypatch.setattr(os, "fsync", fail)
     run("rate --constellation 2pam --out a.json", 2)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["old"]
 
 
 @posix
 @pytest.mark.parametrize("script", ["pcs_ref", "channels", "demappers", "blahut_arimoto"])
 def test_ctrl_c_during_the_imports_leaves_no_traceback(script, tmp_path):
-    (tmp_path / "numpy.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    (tmp_path / "numpy.py").write_text("import signal; signal.raise_signal(signal.SIGINT)", "utf-8")
     done = python(ROOT / f"{script}.py", PYTHONPATH=str(tmp_path))
     assert done.returncode == 130 and "Traceback" not in done.stderr
 
@@ -81,10 +92,10 @@ def test_the_finished_points_of_a_stopped_sweep_are_kept_beside_the_old_file(
     learn, clock = pr.learn, iter(range(0, 10**9, 2))
     monkeypatch.setattr(_saving, "time", type("Slow", (), {"monotonic": clock.__next__}))
     monkeypatch.setattr(pr, "learn", lambda c, ch, **k: (fail if ch.snr_db else learn)(c, ch, **k))
-    (tmp_path / "a.json").write_text("old")
+    (tmp_path / "a.json").write_text("old", "utf-8")
     run(f"{TINY} --snr 0,5 --out a.json", 2)
-    assert len(json.loads((tmp_path / "a.unfinished.json").read_text())["results"]) == 1
-    assert (tmp_path / "a.json").read_text() == "old"
+    assert len(json.loads((tmp_path / "a.unfinished.json").read_text("utf-8"))["results"]) == 1
+    assert (tmp_path / "a.json").read_text("utf-8") == "old"
 
 
 def test_results_that_cannot_take_their_name_are_kept_under_another(run, tmp_path, monkeypatch):
@@ -108,16 +119,16 @@ def test_overwriting_keeps_the_mode(run, tmp_path):
 
 @pytest.mark.parametrize("command", ["rate", "capacity", "optimize"])
 def test_a_slow_command_shows_how_far_it_is(command, run, monkeypatch):
-    entropy, show, (wait, wake) = pr.entropy, _progress.progress.show, os.pipe()
+    entropy, show, shown = pr.entropy, _progress.progress.show, threading.Event()
 
     def slow(p):  # it ends only once a line has been shown
         if _progress.progress.done:
             monkeypatch.setattr(_progress, "QUIET", 0)
-            assert select.select([wait], [], [], 60)[0]
+            shown.wait()
         return entropy(p)
 
     monkeypatch.setattr(pr, "entropy", slow)
-    monkeypatch.setattr(_progress.progress, "show", lambda: show() or os.write(wake, b"."))
+    monkeypatch.setattr(_progress.progress, "show", lambda: show() or shown.set())
     assert "50%" in run(f"{command} --constellation 2pam --snr 0,1")[1]
 
 
@@ -156,16 +167,17 @@ def test_learn_works_in_a_thread_that_outlives_the_main_one():
     [
         ({}, np.inf),
         ({"cpu.max": "max 100000"}, np.inf),
-        ({"a/cpu.max": "150000 100000", "a/b/cpu.max": "400000 100000"}, 1.5),
+        ({"a/cpu.max": "150000 100000", "a/b b/cpu.max": "400000 100000"}, 1.5),
+        ({"a/b b/cpu.max": "300000 100000"}, 3),
         ({"cpu/c/cpu.cfs_quota_us": "50000\n", "cpu/c/cpu.cfs_period_us": "100000\n"}, 0.5),
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
     ],
 )
 def test_the_default_workers_respect_a_cgroup_s_quota(files, quota, tmp_path, monkeypatch):
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": "3:cpu,cpuacct:/c\n0::/a/b\n"}).items():
+    for name, text in (files | {"proc/self/cgroup": "3:cpu,cpuacct:/c\n0::/a/b b\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
+        (tmp_path / name).write_text(text, "utf-8")
     assert threads.cpu_quota(tmp_path) == quota
     monkeypatch.setattr(threads, "cpu_quota", lambda: 0.5)
     assert threads.worker_count(None) == 1
@@ -176,7 +188,7 @@ def test_a_user_s_text_stays_one_cell_of_text(run, tmp_path):
     name = 'a",=1+1,b; =2\t\n.csv'
     shutil.copy(DATA / "files/shaped_clean.csv", name)
     assert main(["rate", "--constellation", name, "--out", "out.csv"]) == 0
-    line = (tmp_path / "out.csv").read_text().splitlines()[1]
+    line = (tmp_path / "out.csv").read_text("utf-8").splitlines()[1]
     assert next(csv.reader([line])) == [line] and not set(line[2:]) & set("\"';\t ")
     assert parse_qs(line[2:])["constellation"] == [name]
 
@@ -186,3 +198,78 @@ def test_mat_files_hold_doubles_and_the_whole_seed(run):
     saved = loadmat("a.mat")
     assert saved["labels"].dtype == float and int(saved["seed"][0]) == 2**70 + 1
     assert len(pr.read_constellation("a.mat")[1]) == 4
+
+
+@pytest.fixture
+def like_windows(monkeypatch):
+    """A file that is read-only or in this list, as if open elsewhere, cannot go or be replaced."""
+    held, replace, unlink = [], os.replace, os.unlink
+
+    def guard(path):
+        if os.path.exists(path) and (
+            os.path.basename(path) in held or not os.stat(path).st_mode & 0o200
+        ):
+            raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "replace", lambda old, new: guard(new) or replace(old, new))
+    monkeypatch.setattr(os, "unlink", lambda path, **k: guard(path) or unlink(path, **k))
+    return held
+
+
+def test_a_checkpoint_that_is_open_elsewhere_is_a_warning(run, tmp_path, monkeypatch, like_windows):
+    monkeypatch.setattr(
+        _saving.Keeper, "due", property(lambda _: 0, lambda *_: None), raising=False
+    )
+    like_windows.append("a.unfinished.csv")
+    err = run("rate --constellation 2pam --snr 0:4 --out a.csv")[1]
+    assert err.count("Access is denied") == 1 and "cannot be removed" in err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.unfinished.csv"]
+    assert len(pr.read_constellation("a.csv", at=4)[1]) == 2
+
+
+def test_a_read_only_file_is_refused_and_nothing_is_left(run, tmp_path, like_windows):
+    (tmp_path / "a.json").touch(0o444)
+    assert "read-only" in run("rate --constellation 2pam --out a.json", 2)[1]
+    assert [path.name for path in tmp_path.iterdir()] == ["a.json"]
+
+
+def test_an_input_is_not_overwritten_under_another_name(run):
+    shutil.copy(DATA / "files/shaped_clean.csv", "mine.csv")
+    if not os.path.exists("MINE.csv"):  # where letter case counts, a link stands in
+        os.link("mine.csv", "MINE.csv")
+    assert "overwrite" in run("rate --constellation mine.csv --out MINE.csv", 2)[1]
+
+
+def test_a_file_is_read_to_its_end_whatever_size_it_claims(monkeypatch):
+    monkeypatch.setattr(os.path, "getsize", lambda path: 40)  # as a pipe does on macOS
+    assert len(pr.read_constellation(DATA / "files/shaped_clean.csv")[0]) == 16
+
+
+def test_progress_on_a_console_needs_no_escape_codes(monkeypatch):
+    console, line = (
+        type("Console", (io.StringIO,), {"isatty": lambda _: True})(),
+        _progress._Progress(),
+    )
+    monkeypatch.setattr(sys, "stderr", console)
+    for text in ("a long stage", "short"):
+        line.stage(text)
+        line.show()
+    line.clear()
+    _, first, second, wiped, end = console.getvalue().split("\r")
+    assert "\033" not in console.getvalue() and len(first) == len(second) == len(wiped)
+    assert second.startswith("short") and not wiped.strip() + end
+
+
+@pytest.mark.parametrize("host", ["", "sys.modules['IPython'] = sys"])
+def test_a_script_that_is_run_in_a_session_hands_ctrl_c_back(host):
+    code = (
+        f"import runpy, signal, sys\n{host}\n"
+        "sys.argv[1:] = ['rate', '--constellation', 'bpsk']\n"
+        "import pcs_ref; entropy, during = pcs_ref.entropy, []\n"
+        "pcs_ref.entropy = lambda p: during.append(signal.getsignal(2)) or entropy(p)\n"
+        "signal.signal(2, signal.default_int_handler)\n"
+        "try: runpy.run_path('pcs_ref.py', run_name='__main__')\n"
+        "except SystemExit: during.append(signal.getsignal(2))\n"
+        "print([it is signal.default_int_handler for it in during])"
+    )
+    assert python("-c", code).stdout.endswith(f"[{bool(host)}, True]\n")

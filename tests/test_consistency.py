@@ -135,7 +135,7 @@ def test_the_sent_symbols_and_matlab_s_vectors_are_taken():
     for c, values in [(pr.pam(4), [-1.0, 1, 3, 1]), (pr.pam(4), [-1, 1, 1, 1])]:
         indices = (np.array(values) + 3) // 2
         found, right = (
-            pr.measured_rates(c, pr.AWGN(0), None, it, values) for it in (values, indices)
+            pr.measured_rates(c, pr.AWGN(0), None, it, [0, 1, 1, -1]) for it in (values, indices)
         )
         close(found.mi, right.mi, 0)
     for message, wrong in [("not points", y), ("more than one scale", np.full(2000, 0.1 + 0.1j))]:

@@ -13,7 +13,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -22,7 +24,7 @@ def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
     for module in re.findall(r"(?:import|from) (torch|distributed|optic)", code):
         pytest.importorskip(module)
     shutil.copy(DATA / "files" / "shaped_clean.csv", tmp_path / "mine.csv")
-    (tmp_path / "page.py").write_text(code)
+    (tmp_path / "page.py").write_text(code, "utf-8")
     done = python("page.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     for output in blocks(page, "output"):
@@ -33,5 +35,5 @@ def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
 def test_commands_parse_and_links_resolve(page):
     for line in re.findall(r"(?:pcs-ref|pcs_ref\.py) (.*)", "".join(blocks(page, "sh"))):
         assert _options.parse(shlex.split(line, comments=True)).run
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target

@@ -204,7 +204,7 @@ def test_the_cache_notices_any_edit_and_survives_any_damage(tmp_path):
 
     assert [misses(), misses()] == [1, 0]
     for name in ("fast/kernels/lanes.py", "fast/layouts.py", "arrays.py"):
-        with open(tmp_path / "pcs_core" / name, "a") as file:
+        with open(tmp_path / "pcs_core" / name, "a", encoding="utf-8") as file:
             file.write("# edited\n")
         assert misses() == 1
     for pattern, damage in [
@@ -234,6 +234,7 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     for folder in ("pcs_core", "pcs_core/fast/kernels"):
         blocked = tmp_path / folder / "__pycache__"
         blocked.touch()  # a file in the folder's place stops root too
-    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    code = DRAW + "print(noise.size, k.stats.cache_path)"
-    assert python("-c", code, cwd=tmp_path, **homes).stdout == "6 None\n"
+    code = "from numba.misc import appdirs\n"  # each platform has a folder of its own
+    code += f"appdirs.user_cache_dir = lambda *_, **__: {str(blocked)!r}\n"
+    code += DRAW + "print(noise.size, k.stats.cache_path)"
+    assert python("-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(blocked)).stdout == "6 None\n"

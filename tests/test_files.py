@@ -365,8 +365,8 @@ def test_a_variable_is_picked_with_what_belongs_to_it(file):
 @pytest.mark.parametrize(
     ("content", "size", "warning"),
     [
-        ((FAULTS / "sent_symbols.csv").read_text(), 24, "only 4 are distinct.*line 4"),
-        ((FAULTS / "pandas_series.csv").read_text(), 16, "line 1.*skipped"),
+        ((FAULTS / "sent_symbols.csv").read_text("utf-8"), 24, "only 4 are distinct.*line 4"),
+        ((FAULTS / "pandas_series.csv").read_text("utf-8"), 16, "line 1.*skipped"),
         ("0\n-3\n-1\n1\n3", 5, "line 1.*taken for a point"),
         ("# mine\n4\n-1.5\n-0.5\n0.5\n1.5", 4, "line 2.*the size, and is skipped"),
         ("0,1\n1.0,1.0\n1.0,-1.0\n-1.0,1.0\n-1.0,-1.0", 4, "column numbers, and is skipped"),

@@ -35,7 +35,9 @@ def part_of(names):
 def library(path):
     """Its nodes, without a script's hand-over to the commands."""
     body = [
-        node for node in ast.parse(path.read_text()).body if "'__main__'" not in ast.unparse(node)
+        node
+        for node in ast.parse(path.read_text("utf-8")).body
+        if "'__main__'" not in ast.unparse(node)
     ]
     return [inner for node in body for inner in ast.walk(node)]
 
@@ -60,7 +62,7 @@ def test_imports_point_down_and_use_only_public_names(path):
 
 def test_released_names_keep_their_arguments():
     """An argument may be added at the end, with a default; none may go, move or change."""
-    for name, released in json.loads((DATA / "public-names.json").read_text()).items():
+    for name, released in json.loads((DATA / "public-names.json").read_text("utf-8")).items():
         module, attribute = name.split(".")
         now = inspect.signature(getattr({"pr": pr, "pcs_oracle": pcs_oracle}[module], attribute))
         bare = [str(p.replace(annotation=p.empty)) for p in now.parameters.values()]
@@ -70,7 +72,7 @@ def test_released_names_keep_their_arguments():
 
 
 def test_every_public_name_is_on_record():
-    recorded = json.loads((DATA / "public-names.json").read_text())
+    recorded = json.loads((DATA / "public-names.json").read_text("utf-8"))
     names = [f"pr.{it}" for it in pr.__all__] + [f"pcs_oracle.{it}" for it in pcs_oracle.__all__]
     assert set(names) - set(recorded) == {"pr.Channel", "pr.Demapper"}  # protocols take nothing
 

@@ -390,3 +390,8 @@ def test_case_names_differ_under_uniform_p():
         names = []
         check(lambda case, names=names: names.append(case.name) or code()(case), p="uniform", **own)
         assert len(set(names)) == len(names) > 3
+
+
+def test_a_report_shows_as_its_text():
+    report = check(code(), dimensions=1)
+    assert repr(report) == str(report) == report.text and "\n" in report.text

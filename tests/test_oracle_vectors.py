@@ -21,7 +21,7 @@ COMMITTED = sorted((ROOT / "tests/data/vectors-v1").iterdir())
 
 @pytest.mark.parametrize("path", COMMITTED, ids=lambda path: path.stem)
 def test_version_1_is_still_reproduced(path):
-    old = json.loads(path.read_text())
+    old = json.loads(path.read_text("utf-8"))
     new = pcs_oracle.vectors(**old["settings"])
     assert new["settings"] == old["settings"] and new["version"] == old["version"]
     for now, then in zip(new["cases"], old["cases"], strict=True):
@@ -56,11 +56,15 @@ def test_answers_are_judged_with_a_diagnosis(suffix, tmp_path, capsys):
     out, back = tmp_path / f"vectors{suffix}", tmp_path / f"answers{suffix}"
     assert main(["vectors", "--parameter", "logits", "--metric", "bmi", "--out", str(out)]) == 0
     vectors = (
-        json.loads(out.read_text()) if suffix == ".json" else loadmat(out, simplify_cells=True)
+        json.loads(out.read_text("utf-8"))
+        if suffix == ".json"
+        else loadmat(out, simplify_cells=True)
     )
     for mistakes, status, text in [((), 0, "PASSED"), (["llr_sign"], 1, "Mistake llr_sign")]:
         answers = answers_to(vectors, mistakes)
-        back.write_text(json.dumps(answers)) if suffix == ".json" else savemat(back, answers)
+        back.write_text(json.dumps(answers), "utf-8") if suffix == ".json" else savemat(
+            back, answers
+        )
         assert main(["check", str(back)]) == status and text in capsys.readouterr().out
 
 
@@ -76,10 +80,10 @@ def test_answers_are_judged_with_a_diagnosis(suffix, tmp_path, capsys):
     ],
 )
 def test_malformed_answers_are_refused_by_case(change, status, text, tmp_path, capsys):
-    document = json.loads((ROOT / "tests/data/vectors-v1/awgn-mi.json").read_text())
+    document = json.loads((ROOT / "tests/data/vectors-v1/awgn-mi.json").read_text("utf-8"))
     document["answers"] = document.pop("cases")
     change(document)
-    (tmp_path / "answers.json").write_text(json.dumps(document))
+    (tmp_path / "answers.json").write_text(json.dumps(document), "utf-8")
     assert main(["check", str(tmp_path / "answers.json")]) == status
     assert text in "".join(capsys.readouterr())
 
@@ -110,14 +114,16 @@ def every_setting(channels):
 
 
 def test_old_vectors_with_repeated_names_can_be_answered_in_either_order(tmp_path):
-    document = json.loads((ROOT / "tests/data/vectors-v1/awgn-bmi-aref-extremes.json").read_text())
+    document = json.loads(
+        (ROOT / "tests/data/vectors-v1/awgn-bmi-aref-extremes.json").read_text("utf-8")
+    )
     cases, path = document.pop("cases"), tmp_path / "answers.json"
     assert len({case["name"] for case in cases}) < len(cases)
     for answers in (cases, cases[::-1]):
-        path.write_text(json.dumps(document | {"answers": answers}))
+        path.write_text(json.dumps(document | {"answers": answers}), "utf-8")
         assert pcs_oracle.check_answers(path).passed
     cases[-1]["value"] += 1e-6
-    path.write_text(json.dumps(document | {"answers": cases}))
+    path.write_text(json.dumps(document | {"answers": cases}), "utf-8")
     assert "FAILED: 1 of" in pcs_oracle.check_answers(path).text
 
 
@@ -134,7 +140,7 @@ def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, m
     for settings in every_setting([channel]):
         document = pcs_oracle.vectors(**settings)
         answers = [{k: c[k] for k in ("name", "value", "gradient")} for c in document.pop("cases")]
-        (tmp_path / "a.json").write_text(json.dumps(document | {"answers": answers}))
+        (tmp_path / "a.json").write_text(json.dumps(document | {"answers": answers}), "utf-8")
         assert pcs_oracle.check_answers(tmp_path / "a.json").passed, settings
 
 
@@ -181,7 +187,7 @@ def test_a_quadrature_is_told_a_tolerance_with_which_it_passes(run, tmp_path):
         for case in cases_in(vectors)
         for value, gradient in [function(case)]
     ]
-    (tmp_path / "a.json").write_text(json.dumps(vectors | {"answers": answers}))
+    (tmp_path / "a.json").write_text(json.dumps(vectors | {"answers": answers}), "utf-8")
     (tolerance,) = re.findall(r"--tolerance\s+(\S+)", run("check a.json", 1)[0])
     assert "PASSED" in run(f"check a.json --tolerance {tolerance}")[0]
     run(f"check a.json --tolerance {float(tolerance) / 3}", 1)

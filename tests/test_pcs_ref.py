@@ -175,3 +175,13 @@ def test_conjugated_and_bfloat16_tensors_are_arrays():
     assert pr.Constellation(torch.tensor([1j, 3j]).conj().imag).points.tolist() == [-1, -3]
     p = [0.5, 0.25, 0.25]
     assert pr.entropy(torch.tensor(p).bfloat16()) == pr.entropy(jnp.array(p, jnp.bfloat16)) == 1.5
+
+
+def test_a_result_shows_its_numbers_first_and_its_arrays_in_brief():
+    link = pr.qam(256), pr.AWGN(18)
+    learned = pr.learn(*link, epochs=1, batches=1, batch_size=256, rng=1)
+    estimate = pr.weighted_rate(*link, None, pr.draw_batch(*link, None, 256), points_gradient=True)
+    assert repr(learned).startswith(f"Learned(rate={learned.rate:.10g}, p=[")
+    assert repr(pr.exact_rate(*link)).startswith("ExactRate(value=5.640064314, error=")
+    for result in (learned, estimate, estimate.terms, pr.best_maxwell_boltzmann(*link)):
+        assert "\n" not in repr(result) and len(repr(result)) < 400

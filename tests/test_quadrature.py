@@ -35,7 +35,7 @@ def test_reference_rates(metric):
 def test_worked_gradients(case, general, monkeypatch):
     c, channel, p = unpack(case)
     takes_general = general or isinstance(channel, pr.IMDD)
-    monkeypatch.delattr(quadrature, "gaussian_integrals" if takes_general else "general_integrals")
+    monkeypatch.delattr(quadrature, "GaussianRule" if takes_general else "general_integrals")
     demapper = opaque(channel) if general else None  # nothing says that it is matched
     r = pr.exact_rate(c, channel, p, metric=case["metric"], points_gradient=True, demapper=demapper)
     for name, right in case["exact"].items():

@@ -31,13 +31,14 @@ def cpu_quota(root: Path = Path("/")) -> float:
     """In CPUs: the least that this process's cgroup or one above it allows, in version 1 or 2."""
     groups, quotas = [Path("/")], [math.inf]
     with suppress(OSError):
-        lines = (line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().split())
+        text = os.fsdecode((root / "proc/self/cgroup").read_bytes())
+        lines = (line.split(":", 2) for line in text.split("\n") if line.count(":") >= 2)
         groups += [Path(line[2]) for line in lines if {"", "cpu"} & set(line[1].split(","))]
     for group in {above for own in groups for above in (own, *own.parents)}:
         for mount, *files in (["", "cpu.max"], ["cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             folder = root / "sys/fs/cgroup" / mount / group.relative_to("/")
             with suppress(OSError, ValueError):  # no such file, or "max"
-                words = " ".join((folder / file).read_text() for file in files).split()
+                words = b" ".join((folder / file).read_bytes() for file in files).split()
                 quota, period = map(int, words)
                 quotas += [quota / period] if quota > 0 else []
     return min(quotas)
