@@ -1,7 +1,6 @@
 """The paths beside the matched batch, each over a yardstick from the same run."""
 
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 from optic.comm import metrics
@@ -9,7 +8,6 @@ from optic.comm import metrics
 import pcs_ref as pr
 from benchmarks import peers
 from benchmarks.timing import fastest, once, print_hardware, scattered
-from pcs_core.truth import quadrature
 
 QAM, CHANNEL, N0 = pr.qam(256), pr.AWGN(18), 10**-1.8
 P = pr.maxwell_boltzmann(QAM, entropy=7.3)
@@ -73,10 +71,6 @@ def exact_rates():
     times = fastest(functions)
     print("exact_rate, likewise")
     show(times, "matched", *functions)
-    for name, function in rules.items():
-        with patch.object(quadrature, "product_integrals", return_value=None):
-            times[f"general rule, {name}"] = once(function)
-        show(times, name, f"general rule, {name}")
 
 
 def warped():

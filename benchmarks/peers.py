@@ -12,11 +12,11 @@ jax.config.update("jax_enable_x64", True)
 
 
 def _inputs(c, channel, p, batch, dtype):
-    points = np.column_stack([c.points.real, c.points.imag])
+    points = c.points.view(float).reshape(len(c), -1)
     classes = np.hstack([c.labels, 1 - c.labels])
     share = 1 / np.bincount(batch.indices)[batch.indices]
     arrays = [array.astype(dtype) for array in (p, points, classes, share, batch.noise)]
-    return arrays, 10 ** (-channel.snr_db / 10) / 2
+    return arrays, 10 ** (-channel.snr_db / 10) / c.dimensions
 
 
 def _jitted(scores, c, channel, p, batch, dtype):

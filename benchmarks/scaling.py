@@ -63,6 +63,16 @@ def measurements():
         print(f"{name}: 10^7 samples take {ratio:.1f} x 10^6, and {peak / 1e7:.0f} bytes each")
 
 
+def checks_of_a_measurement():
+    rates = measurement(10**6)["measured_rates"]
+
+    def unchecked():
+        with patch("pcs_ref.demappers.capture_warnings", return_value=[]):
+            rates()
+
+    print(f"measured_rates on 10^6 samples: {paired_ratio(rates, unchecked):.2f} x without checks")
+
+
 def imports():
     ours, numpy = (
         partial(subprocess.run, [sys.executable, "-c", f"import {it}"], check=True)
@@ -75,6 +85,7 @@ def main():
     print_hardware()
     imports()
     measurements()
+    checks_of_a_measurement()
     for metric in ("mi", "bmi"):
         learn_over_kernels(metric)
         imdd = batch_of(pr.intensity_pam(8), pr.IMDD(0.1, 0.2), 2**15, metric)

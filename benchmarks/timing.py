@@ -58,9 +58,17 @@ def peak_megabytes(code):
     return int(subprocess.check_output([sys.executable, "-c", script]).split()[-1]) * 1024 / 1e6
 
 
-def scattered(size):
+def scattered(size, dimensions=2):
     rng = np.random.default_rng(0)
-    return pr.Constellation(rng.standard_normal((size, 2)), rng.permutation(size))
+    return pr.Constellation(rng.standard_normal((size, dimensions)), rng.permutation(size))
+
+
+def turned_pair(size):
+    """Two QAMs of this size, turned at random in 4-D, so that no coordinate is on a lattice."""
+    c, (first, second) = pr.qam(size), np.divmod(np.arange(size**2), size)
+    points = pr.Constellation(np.column_stack([c.points[first], c.points[second]])).points
+    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    return pr.Constellation(points @ turn, np.hstack([c.labels[first], c.labels[second]]))
 
 
 def print_hardware():

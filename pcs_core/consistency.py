@@ -193,14 +193,15 @@ def stray_columns(signs: FloatArray, llrs: FloatArray, scale: float) -> list[int
 
     A true LLR makes tanh(LLR / 2) the expected sign, so the sign's regression on that has the
     slope 1. A column strays if its slope is below a third, and below 1 by Hoeffding's bound. Noise
-    that is not Gaussian can do that to a faint column, which therefore must fit another bit.
-    scale is what makes the other columns true LLRs.
+    that is not Gaussian can do that to a faint column. That one must therefore fit another bit,
+    whose own column strays too. scale is what makes the other columns true LLRs.
     """
     beliefs = np.tanh(scale * llrs / 2)
     beliefs -= beliefs.mean(axis=0)
     claimed, seen = (beliefs**2).sum(axis=0), beliefs.T @ signs
-    own, best = seen.diagonal(), np.abs(seen - np.diag(seen.diagonal())).max(axis=1)
+    own = seen.diagonal()
     strays = (own < claimed / 3) & (claimed - own > SIGMAS * np.sqrt(claimed))
+    best = (np.abs(seen - np.diag(own)) * strays).max(axis=1)
     strays &= (claimed > FAINT * len(llrs)) | (np.abs(best - claimed) < claimed / 5)
     if strays.any():
         strays[following_columns(signs, llrs)] = False

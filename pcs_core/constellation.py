@@ -92,8 +92,9 @@ def label_bits(labels: ArrayLike, size: int) -> IntArray:
     elif not np.isin(array, (0, 1)).all():
         raise ValueError(f"labels of shape (M, K) must be 0 or 1; pass integers as shape ({size},)")
     check.count("the number of bits in labels", array.shape[1], 1, MAX_BITS)
-    _, first, group = np.unique(array, axis=0, return_index=True, return_inverse=True)
-    earlier = first[group.ravel()]
+    integers = array @ (1 << np.arange(array.shape[1], dtype=np.int64))
+    _, first, group = np.unique(integers, return_index=True, return_inverse=True)
+    earlier = first[group]
     for m in np.flatnonzero(earlier != np.arange(size))[:1]:
         raise ValueError(
             f"duplicate labels: points {earlier[m]} and {m}, counted from 0, are both "

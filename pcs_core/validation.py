@@ -121,7 +121,8 @@ def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> Floa
         )
     if array.ndim != 1 or size not in (None, len(array)):
         raise ValueError(
-            f"{name} has shape {array.shape}; pass one probability per point, ({size or 'M'},)"
+            f"{name} has shape {array.shape}; pass one probability per point, "
+            f"shape ({size or 'M'},)"
         )
     if (array < 0).any():
         m = int(array.argmin())

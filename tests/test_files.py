@@ -490,7 +490,8 @@ def test_points_in_four_dimensions_are_read_as_the_databases_store_them(size, fi
     ]:
         path = file(content)
         if labels is not None:
-            np.savetxt(labels := path.with_name("labels"), bits, "%d")
+            labels = path.with_name("labels")
+            labels.write_bytes(saved(np.savetxt, bits, "%d"))
         found, p = pr.read_constellation(path, labels)
         assert np.array_equal(found.points, x) and np.array_equal(found.labels, bits) and p is None
 

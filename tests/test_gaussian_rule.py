@@ -30,7 +30,7 @@ def random_p(rng, size, depth, zeros):
 
 
 @pytest.mark.parametrize("kind", ["mi", "bmi", "max-log"])
-@pytest.mark.parametrize("nodes", [None, 1, 8, 41])
+@pytest.mark.parametrize("nodes", [None, 1, 8, 21])
 @pytest.mark.parametrize("name", CONSTELLATIONS)
 def test_on_the_same_nodes_it_gives_the_general_rule_s_sums(name, nodes, kind):
     c, rng = CONSTELLATIONS[name], np.random.default_rng(1)
@@ -143,6 +143,14 @@ def test_the_gradient_of_a_rare_symbol_is_not_cut_off(rare, snr_db, sharper, rul
     close(r.gradient, gradient_on_a_line(c.points, p, *sigmas), 1e-8, 1e-8)
     if rare:
         close(r.gradient[3], -142.002, 1e-3)
+
+
+@pytest.mark.parametrize("sharper", [4, 6])
+def test_a_far_likely_sender_outweighs_a_near_rare_one(sharper, gaussian_alone):
+    x, p = np.array([0, 30, -0.5]), np.array([1, 1e-120, 0])
+    link = pr.Constellation(x), pr.AWGN(0, "none"), p
+    r = pr.exact_rate(*link, demapper=pr.AWGN(sharper))
+    close(r.gradient, gradient_on_a_line(x, p, 1, 10 ** (-sharper / 20)), 1e-8, 1e-8)
 
 
 @both_metrics

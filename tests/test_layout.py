@@ -54,7 +54,7 @@ def test_imports_point_down_and_use_only_public_names(path):
                 assert part_of(names) in allowed, names
                 assert not alias.name.startswith("_") or part in ("pcs_cli", "pcs_oracle"), names
         elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
-            assert node.attr in pr.__all__
+            assert node.attr in [*pr.__all__, "__version__"]
         elif isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[-1]:
             of_others = ("_cache", "_getvalue", "_exit", "_replace")  # Numba's and Python's
             assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr

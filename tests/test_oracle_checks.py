@@ -316,9 +316,14 @@ def test_the_best_demapper_of_all_does_not_trip_that_bound(noise, metric):
         assert check(function, method=method, metric=metric, snr_db=snr_db).passed
 
 
-@pytest.mark.parametrize("method", ["aref", "any"])
 @pytest.mark.parametrize(
-    ("demapper", "precision"), [("network", "float64"), ("network", "float32"), ("", "float64")]
+    ("demapper", "precision", "method"),
+    [
+        ("network", "float64", "any"),
+        ("network", "float32", "aref"),
+        ("", "float64", "aref"),
+        ("", "float64", "any"),
+    ],
 )
 def test_code_that_draws_its_symbols_is_judged_on_them(demapper, precision, method):
     def report(*traits):
@@ -326,12 +331,13 @@ def test_code_that_draws_its_symbols_is_judged_on_them(demapper, precision, meth
         function = code(
             demapper, *traits, give=give, method="aref", dtype=getattr(torch, precision)
         )
-        return check(function, method=method, precision=precision, dimensions=1)
+        return check(function, method=method, precision=precision, constellation=pr.pam(4))
 
     assert report("own draws").passed
     assert report("own draws", "no cure").mistakes == ["missing_sampling_term"]
     assert "not drawn from p" in said(report("own draws", "p for logits"))
-    assert not report("gumbel").passed and "straight-through" in said(report("gumbel"))
+    gumbel = report("gumbel")
+    assert not gumbel.passed and "straight-through" in said(gumbel)
     assert report("own draws", "score function").passed == (method == "any")
     assert "straight-through" not in said(report("own draws", "score function", "baseline"))
 

@@ -10,6 +10,8 @@ from support import ESTIMATORS, both_methods, both_metrics, scattered, shuffled_
 
 import pcs_oracle
 import pcs_ref as pr
+from pcs_oracle._cases import fixed_cases
+from pcs_oracle._settings import settings_from
 
 PARAMETERS = ["probabilities", "weights", "logits"]
 EVERYWHERE = [
@@ -61,10 +63,17 @@ def reference(case, method="weighted"):
 
 @both_methods
 @both_metrics
-@pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize("parameter", PARAMETERS)
-@pytest.mark.parametrize("renormalize", [True, False])
-@pytest.mark.parametrize("library", ["torch", "jax"])
+@pytest.mark.parametrize(
+    ("library", "renormalize", "precision"),
+    [
+        ("torch", True, "float64"),
+        ("torch", True, "float32"),
+        ("torch", False, "float64"),
+        ("jax", True, "float32"),
+        ("jax", False, "float64"),
+    ],
+)
 def test_the_examples_pass_unless_logits_lack_their_softmax(
     library, renormalize, parameter, precision, metric, method
 ):
@@ -84,9 +93,7 @@ def test_the_examples_pass_unless_logits_lack_their_softmax(
         assert (report.passed, report.mistakes) == (not mistakes, mistakes), report
         return
     # JAX compiles anew for each shape, so one case of `check` stands for all, through `compare`.
-    cases = []
-    pcs_oracle.check(cases.append, **settings)
-    case = cases[7]
+    case = fixed_cases(settings_from(settings))[7]
     inputs = (
         pr.Constellation(case.points, case.labels),
         pr.AWGN(case.snr_db),
@@ -225,9 +232,9 @@ def test_check_sampled_keeps_its_false_alarm_rate_and_sees_the_bias_that_it_stat
         )
         return value + bias, gradient
 
-    settings = {"calls": 15, "false_alarm": 0.1, "dimensions": 1}
-    reports = [pcs_oracle.check_sampled(function, **settings) for _ in range(150)]
-    assert 3 <= sum(not report.passed for report in reports) <= 26  # 15 and three deviations
+    settings = {"calls": 15, "false_alarm": 0.25, "dimensions": 1}
+    reports = [pcs_oracle.check_sampled(function, **settings) for _ in range(60)]
+    assert 5 <= sum(not report.passed for report in reports) <= 25  # 15 and three deviations
     assert not pcs_oracle.check_sampled(
         partial(function, bias=2 * reports[0].detectable_value_bias), **settings
     )

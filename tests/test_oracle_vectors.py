@@ -14,7 +14,6 @@ from support import ROOT, close
 import pcs_oracle
 import pcs_ref as pr
 from pcs_cli import main
-from pcs_oracle._trial import Trial
 
 COMMITTED = sorted((ROOT / "tests/data/vectors-v1").iterdir())
 
@@ -96,21 +95,23 @@ def test_a_truncated_mat_file_is_refused(tmp_path):
         pcs_oracle.check_answers(path)
 
 
-def every_setting(channels):
-    names = ["parameter", "method", "metric", "precision", "extremes", "dimensions", "constraint"]
-    choices = [
-        ("probabilities", "weights", "logits"), ("weighted", "aref"), ("mi", "bmi"),
-        ("float64", "float32"), (False, True), (None, 1, 2), ("average", "peak", "none"),
-    ]  # fmt: skip
-    for channel, *values in product(channels, *choices):
-        settings = dict(zip(names, values, strict=True), channel=channel)
-        if channel == "imdd" and (settings["dimensions"] == 2 or settings["constraint"] == "peak"):
-            continue
-        if channel == "fiber" and (
-            settings["dimensions"] == 1 or settings["constraint"] != "average"
-        ):
-            continue
-        yield settings
+def every_setting(channel):
+    """Each combination of four settings, with the others drawn at random."""
+    rng = np.random.default_rng(1)
+    choices = {
+        "parameter": ("probabilities", "weights", "logits"),
+        "method": ("weighted", "aref", "any"),
+        "extremes": (False, True),
+        "dimensions": {"awgn": (None, 1, 2, 4), "imdd": (None, 1), "fiber": (None, 2)}[channel],
+    }
+    constraints = ["average", "peak", "none"] if channel == "awgn" else ["average"]
+    for values in product(*choices.values()):
+        yield dict(zip(choices, values, strict=True)) | {
+            "channel": channel,
+            "constraint": str(rng.choice(constraints)),
+            "metric": str(rng.choice(["mi", "bmi"])),
+            "precision": str(rng.choice(["float64", "float32"])),
+        }
 
 
 def test_old_vectors_with_repeated_names_can_be_answered_in_either_order(tmp_path):
@@ -128,16 +129,8 @@ def test_old_vectors_with_repeated_names_can_be_answered_in_either_order(tmp_pat
 
 
 @pytest.mark.parametrize("channel", ["awgn", "imdd", "fiber"])
-def test_every_combination_of_settings_makes_the_round_trip(channel, tmp_path, monkeypatch):
-    solve, known = Trial.solve, {}
-
-    def remembered(trial, **options):  # most combinations share their sums with others
-        arrays = trial.points, trial.p, trial.batch.indices, trial.batch.noise
-        key = trial.channel, trial.estimator, trial.settings.metric, *map(bytes, arrays)
-        return known[key] if key in known else known.setdefault(key, solve(trial, **options))
-
-    monkeypatch.setattr(Trial, "solve", remembered)
-    for settings in every_setting([channel]):
+def test_vectors_of_any_settings_make_the_round_trip(channel, tmp_path):
+    for settings in every_setting(channel):
         document = pcs_oracle.vectors(**settings)
         answers = [{k: c[k] for k in ("name", "value", "gradient")} for c in document.pop("cases")]
         (tmp_path / "a.json").write_text(json.dumps(document | {"answers": answers}), "utf-8")

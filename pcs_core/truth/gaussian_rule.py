@@ -30,6 +30,8 @@ from pcs_core.noise_models import Gaussian
 from pcs_core.truth.grids import WINDOW, hermite_rule, nearest_distances, squared_distances
 from pcs_core.truth.integrals import Integrals, checked_exp
 from pcs_core.truth.separable import (
+    LOWEST_LEAST,
+    USUAL_LEAST,
     Grid,
     MaxLogMixture,
     Mixture,
@@ -37,12 +39,12 @@ from pcs_core.truth.separable import (
     SeparableGaussians,
     about,
     hermite_patches,
-    least_exponent,
     powers,
     trapezoid_patches,
 )
 
 NEGLIGIBLE = 46.0  # nats; a term that far below another is 1e-20 of it
+NARROW = 0.6  # the width below which mixtures need the whole range of a float
 LONG = 2**21  # work from which progress is reported
 
 
@@ -61,6 +63,20 @@ class _Decision(NamedTuple):
     scored: BoolArray
 
 
+def _decisions(link: Link, p: FloatArray) -> list[_Decision]:
+    everyone = np.ones(link.size, dtype=bool)
+    if link.bits is None:
+        return [_Decision(everyone[None], everyone)]
+    decisions = []
+    for classes in link.classes.reshape(-1, 2, link.size) > 0:
+        unused = classes[classes @ p == 0]
+        if not len(unused):
+            decisions.append(_Decision(classes, everyone))
+        elif unused.any():  # the other class is certain, and scores 0
+            decisions.append(_Decision(everyone[None], unused[0]))
+    return decisions
+
+
 class GaussianRule:
     """For one link, p and scale."""
 
@@ -68,14 +84,7 @@ class GaussianRule:
         self.link, self.p = link, p
         self.sigma, assumed = sigmas(link) or (np.nan, np.nan)
         self.gain, self.width = scale / self.sigma, assumed / self.sigma
-        everyone = np.ones((1, link.size), dtype=bool)
-        self.decisions = [_Decision(everyone, everyone[0])] if link.bits is None else []
-        for classes in () if link.bits is None else link.classes.reshape(-1, 2, link.size) > 0:
-            empty = classes[classes @ p == 0]
-            if not len(empty):
-                self.decisions.append(_Decision(classes, everyone[0]))
-            elif empty.any():
-                self.decisions.append(_Decision(everyone, empty[0]))
+        self.decisions = _decisions(link, p)
 
     def trapezoid(self, step: float, window: float = WINDOW) -> Integrals:
         """The true posterior maximises the mean score at each node, so there F adds up to 0."""
@@ -131,18 +140,35 @@ class GaussianRule:
         return result
 
 
+Arrays = list[FloatArray]  # one for each class
+
+
+def _on_the_symbol(q: Arrays, ratios: Arrays) -> tuple[Arrays, Arrays]:
+    """g, less its ln V_m; and F, if the ratios t / q are given."""
+    return [-np.log(q[0])], [-ratio for ratio in ratios]
+
+
+def _on_a_bit(q: Arrays, ratios: Arrays) -> tuple[Arrays, Arrays]:
+    """Likewise. It uses up q."""
+    total = q[0] + q[1]
+    zero, one = (np.divide(it, total, out=it) for it in q)  # the posteriors
+    f = [(ratios[0] - ratios[1]) * one, (ratios[1] - ratios[0]) * zero] if ratios else []
+    return [np.log(it, out=it) for it in (zero, one)], f
+
+
 class _Moments:
     """On one patch: of g under each W_m, and of F under each V_m. Columns: 1, u and |u|^2."""
 
     def __init__(self, rule: GaussianRule, patch: Patch, *, with_f: bool) -> None:
         self.rule, self.patch, self.with_f = rule, patch, with_f
         self.of_g, self.of_f = np.zeros((2, len(rule.p), patch.x.shape[1] + 2))
-        log_p, width, least = log(rule.p), rule.width, least_exponent(rule.width)
+        log_p, width = log(rule.p), rule.width
+        self.least = least = USUAL_LEAST if width > NARROW else LOWEST_LEAST
         self.trusted = np.exp(least + NEGLIGIBLE)  # a smaller q may lack terms that matter
 
         # A point beyond this radius moves no score by more than the window's tail does.
-        radius = max(width, 1) * np.sqrt(patch.window**2 + 2 * (log_p.max() - log_p.min()))
-        self.radius = max(min(radius, width * np.sqrt(-2 * least)), patch.window)
+        exponent = min(patch.window**2 / 2 + log_p.max() - log_p.min(), -least)
+        self.radius = max(max(width, 1) * np.sqrt(2 * exponent), patch.window)
 
         # Any other sender keeps the q of its classes trusted throughout its window.
         self.rare = patch.senders & (log_p - (patch.window / width) ** 2 / 2 < least + NEGLIGIBLE)
@@ -151,8 +177,10 @@ class _Moments:
         """Add the sums over a grid, and return its work."""
         rule, x = self.rule, self.patch.x
         near = np.flatnonzero(grid.distances(x)[0] <= self.radius**2)
-        assumed = SeparableGaussians(grid, x[near], rule.width)
-        true = (assumed if rule.width == 1 else SeparableGaussians(grid, x[near], 1)).weighted(grid)
+        true = assumed = SeparableGaussians(grid, x[near], rule.width, self.least)
+        if rule.width != 1:
+            true = SeparableGaussians(grid, x[near], 1.0, self.least)
+        true = true.weighted(grid)
         kind = MaxLogMixture if rule.link.max_log else Mixture
         faint = np.zeros((len(grid.nodes[0]), len(grid.nodes[1])), dtype=bool)
         mixtures = []
@@ -181,29 +209,13 @@ class _Moments:
         sent = (self.rule.p * self.patch.senders)[near]
         q, ratios = [mixture.q for mixture in mixtures], []
         for mixture in mixtures:
-            t = true.mixture(sent[mixture.members], mixture.members) if self.with_f else None
-            if mixture.q.min() < self.trusted:
-                unknown = mixture.q < self.trusted
-                mixture.q[unknown] += np.exp(
-                    mixture.gaussians.least
-                )  # so that its logarithm is finite
-                if t is not None:
-                    t[unknown] = 0.0
-            if t is not None:
-                ratios.append(np.divide(t, mixture.q, out=t))
-        if len(mixtures) == 1:
-            g, f = [-np.log(q[0])], [-it for it in ratios]
-        else:  # the arrays are reused, which keeps them in the cache
-            total, f = q[0] + q[1], []
-            zero, one = (np.divide(it, total, out=it) for it in q)
-            if ratios:
-                excess = np.subtract(ratios[0], ratios[1], out=total)
-                f = [
-                    np.multiply(excess, one, out=ratios[0]),
-                    np.multiply(excess, zero, out=ratios[1]),
-                ]
-                np.negative(f[1], out=f[1])
-            g = [np.log(it, out=it) for it in (zero, one)]
+            unknown = mixture.q < self.trusted
+            mixture.q[unknown] += np.exp(self.least)  # so that its logarithm is finite
+            if self.with_f:
+                t = true.mixture(sent[mixture.members], mixture.members)
+                t[unknown] = 0.0
+                ratios.append(t / mixture.q)
+        g, f = _on_the_symbol(q, ratios) if len(q) == 1 else _on_a_bit(q, ratios)
         for values in (*g, *f) if skipped is not None else ():
             values[skipped] = 0.0
 

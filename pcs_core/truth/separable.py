@@ -22,6 +22,8 @@ from pcs_core.truth.grids import (
     squared_distances,
 )
 
+# A factor below exp(least) counts as 0. Subnormal products are slow, so it is usually the first.
+USUAL_LEAST, LOWEST_LEAST = -345.0, -690.0
 NODES = 2**16  # in a block
 LONGEST = 128.0  # side of a block; its moments are taken about its centre
 
@@ -120,15 +122,6 @@ def hermite_patches(
         )
 
 
-def least_exponent(width: float) -> float:
-    """A smaller factor counts as 0.
-
-    Products of factors are slow where they are subnormal, so only narrow Gaussians, which need it,
-    get the whole range of a float.
-    """
-    return -345.0 if width > 0.6 else -690.0
-
-
 def powers(y: FloatArray) -> FloatArray:
     """The columns 1, y and |y|^2."""
     return np.column_stack([np.ones(len(y)), y, np.vecdot(y, y)])
@@ -148,7 +141,7 @@ class SeparableGaussians:
     share a level.
     """
 
-    def __init__(self, grid: Grid, x: FloatArray, width: float) -> None:
+    def __init__(self, grid: Grid, x: FloatArray, width: float, least: float = USUAL_LEAST) -> None:
         centres = [(it.min(axis=0) + it.max(axis=0)) / 2 for it in grid.nodes]
         self.x = x - np.concatenate(centres)
         self.powers = [powers(it - centre) for it, centre in zip(grid.nodes, centres, strict=True)]
@@ -158,7 +151,7 @@ class SeparableGaussians:
             _, first, level = np.unique(keys, return_index=True, return_inverse=True)
             self.levels.append(level)
             self.exponents.append(squared_distances(half[first], nodes) / (-2 * width**2))
-        self.least = least_exponent(width)
+        self.least = least
         self.factors = [self.exp(it) for it in self.exponents]
         self.lattice = max(map(len, self.factors)) <= len(x) / 2
 
