@@ -1,5 +1,6 @@
 """The Gaussian rule against the general one, against differences, and in its corners."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -13,6 +14,7 @@ from pcs_core.truth import gaussian_rule, quadrature
 from pcs_core.truth.gaussian_rule import GaussianRule
 from pcs_core.truth.general_rule import general_integrals
 from pcs_core.truth.nodes import hermite_nodes, trapezoid_nodes
+from pcs_core.truth.quadrature import Quadrature
 
 RNG = np.random.default_rng(0)
 CONSTELLATIONS = {
@@ -230,6 +232,23 @@ def test_a_rotated_pair_has_twice_the_rate(snr_db, metric):
     r = pr.exact_rate(pair, pr.AWGN(snr_db), np.outer(p, p).ravel(), metric=metric)
     half = pr.exact_rate(pr.qam(16), pr.AWGN(snr_db), p, metric=metric)
     assert abs(r.value - 2 * half.value) <= r.error <= 1e-6
+
+
+def test_an_extrapolated_error_saves_steps_and_still_covers_the_true_one(monkeypatch):
+    """A third coordinate takes a third of the noise, and carries nothing."""
+    monkeypatch.setattr(quadrature, "BUDGET", 0)  # as for many points: the rate alone decides
+    rng, saved = np.random.default_rng(1), 0
+    for _ in range(20):
+        flat, snr_db, p = scattered(rng, 8, 2), rng.uniform(0, 18), skewed(rng, 8)
+        turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+        c = pr.Constellation(coordinates(flat) @ turn[:2], flat.labels)
+        r = pr.exact_rate(c, pr.AWGN(snr_db), p, metric="bmi")
+        right = pr.exact_rate(flat, pr.AWGN(snr_db + 10 * np.log10(1.5)), p, metric="bmi")
+        assert abs(r.value - right.value) <= r.error <= 1e-6
+        link = make_link(c, pr.AWGN(snr_db), "bmi")
+        refine = partial(Quadrature(link).refine, p, link.scale(p))
+        saved += refine(extrapolate=True).step > refine().step
+    assert saved >= 3
 
 
 @pytest.mark.parametrize("constraint", ["average", "peak"])

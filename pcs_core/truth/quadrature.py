@@ -117,24 +117,30 @@ class Quadrature:
         *,
         points_gradient: bool = False,
         tolerance: float | None = None,
+        extrapolate: bool = False,
     ) -> Refined:
         """Shrink the step until the rate and the gradient settle, or the work runs out.
 
         A change is summed over the symbols without sign, and d_log_scale counts too, so that two
         steps cannot well agree by accident. Without geometric convergence, as at the kinks of
         max-log, the error is twice the largest of the last three changes.
+
+        extrapolate: the rate's error is the change that the next step is to bring, not the last.
         """
         tolerance, max_log = tolerance or self.tolerance, self.link.max_log
-        (last, window), changes = self._first(p, scale, tolerance), []
+        last, window = self._first(p, scale, tolerance)
+        changes: list[float] = []
         for step in self.steps[1:]:
             now = self.integrals(p, scale, step, points_gradient=points_gradient, window=window)
             moved = np.abs(now.mean_score - last.mean_score)
             second_look = 0.0 if max_log else abs(now.d_log_scale - last.d_log_scale) / 10
-            changes.append(p @ moved + second_look)
+            changes.append(float(p @ moved) + second_look)
             drift = moved + np.abs(now.d_prior - last.d_prior)
             drift /= 1 + np.abs(now.mean_score + now.d_prior)
             noise = (64 * EPS + now.lost) * (4 + np.abs(now.mean_score)) + now.rounding
-            settled = max(changes[-3:] if max_log else changes[-1:]) <= tolerance + now.rounding
+            decay = _decay(changes) if extrapolate and not max_log else 1.0
+            change = max(changes[-3:]) if max_log else decay * changes[-1]
+            settled = change <= tolerance + now.rounding
             if settled and drift.max() <= 5 * tolerance + now.rounding:
                 break
             slow = step < (0.25 if max_log else 0.05)
@@ -146,7 +152,8 @@ class Quadrature:
                 f"the channel's density integrates to 1 only within {now.lost:.1e}; "
                 "normalise log_likelihood, or give output_window wider bounds and a smaller width"
             )
-        change = changes[-1] if settled and not max_log else 2 * max(changes[-3:])
+        if max_log or not settled:
+            change = 2 * max(changes[-3:])
         if window < WINDOW:
             noise += tolerance / 10  # see `_usual_window`
         return Refined(now, step, float(change + p @ noise), moved + noise)
@@ -155,6 +162,13 @@ class Quadrature:
 def in_nats(tol: float) -> float:
     """The tolerance of `refine` for an error in bit. A fifth is left for tails and rounding."""
     return 0.8 * tol * LN2
+
+
+def _decay(changes: list[float]) -> float:
+    """The next change over the last, on the safe side: twice the last such ratio, from 1/5 to 1."""
+    if len(changes) < 2 or 2 * changes[-1] >= changes[-2]:
+        return 1.0
+    return max(2 * changes[-1] / changes[-2], 0.2)
 
 
 def _tail(window: float) -> float:
@@ -228,7 +242,11 @@ def exact_rate(
     aim = DEFAULT_TOL[link.dimensions] if tol is None else check.real("tol", tol, 1e-13)
 
     refined = Quadrature(link, keep=False).refine(
-        p, link.scale(p), points_gradient=points_gradient, tolerance=tol and in_nats(aim)
+        p,
+        link.scale(p),
+        points_gradient=points_gradient,
+        tolerance=tol and in_nats(aim),
+        extrapolate=link.dimensions > 2,  # where a further step costs more than all before it
     )
     integrals, error = refined.integrals, refined.error / LN2
     if error > aim and (tol is not None or not link.max_log):
