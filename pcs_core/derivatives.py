@@ -14,13 +14,16 @@ from pcs_core.link import Link
 class Job:
     """A batch holds symbol m counts[m] times, and each of those samples weighs omega[m].
 
-    The link's channel is memoryless. The last two say whether d_points and d_log_sigma are needed.
+    The link's channel is memoryless. Its ln sigma has the given derivatives, which are 0 except on
+    the fibre. The last two fields say whether d_points and d_log_sigma are needed.
     """
 
     link: Link
     p: FloatArray
     counts: IntArray
     log_omega: FloatArray
+    log_sigma_in_p: FloatArray
+    log_sigma_in_c: FloatArray
     points_gradient: bool
     noise_term: bool
 
@@ -48,6 +51,8 @@ def score_statistics(
 
 def merged(parts: Sequence[Derivatives]) -> Derivatives:
     """Of all samples, from those of some parts, which are added in their order."""
+    if len(parts) == 1:
+        return parts[0]
     samples = np.array([part.samples for part in parts])
     means = np.array([part.mean_score for part in parts])
     total = samples.sum(axis=0)

@@ -5,7 +5,7 @@ import shlex
 import shutil
 
 import pytest
-from support import DATA, ROOT, python
+from support import DATA, ROOT, close, python
 
 from pcs_cli import _options
 
@@ -37,3 +37,14 @@ def test_commands_parse_and_links_resolve(page):
         assert _options.parse(shlex.split(line, comments=True)).run
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_the_first_command_prints_what_the_readme_shows(run):
+    """Another CPU may round differently, and learning then ends elsewhere near the optimum."""
+    command = re.search(r"pcs_ref\.py (.*)", blocks(PAGES[0], "sh")[0])[1]
+    number = re.compile(r"\d\.\d+(?:e-\d+)?")
+    printed, shown = run(command)[0], blocks(PAGES[0], "text")[0]
+    assert number.sub("", printed) == number.sub("", shown)
+    for yours, ours in zip(printed.splitlines(), shown.splitlines(), strict=True):
+        numbers = [list(map(float, number.findall(it)))[-3:] for it in (yours, ours)]
+        close(*numbers, 1e-4 if "learned" in ours else 2e-6)

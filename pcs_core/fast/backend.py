@@ -85,7 +85,7 @@ class Backend:
         ready: Iterable[FloatArray] = ()
         for part in blocks(count, shape[0] * shape[1], NOISE_AHEAD):
             draw = partial(self._standard_normal, source, (len(range(count)[part]), *shape))
-            drawn = threads.ahead(draw) if self.workers > 1 else draw
+            drawn = threads.ahead(draw, self.workers) if self.workers > 1 else draw
             yield from ready
             ready = drawn()
         yield from ready

@@ -45,16 +45,20 @@ def cpu_quota(root: Path = Path("/")) -> float:
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    """Shared by all calls, since starting threads would cost a tenth of a batch."""
-    return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="pcs-ref")
+def _pool(workers: int) -> ThreadPoolExecutor:
+    """Shared by all calls, since starting threads would cost a tenth of a batch.
+
+    The caller is one of the workers. With more threads than CPUs, a batch would wait for a helper
+    that was put aside in the middle of its chunk.
+    """
+    return ThreadPoolExecutor(min(workers, MAX_THREADS) - 1, thread_name_prefix="pcs-ref")
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
-def ahead(function: Callable[[], Result]) -> Callable[[], Result]:
+def ahead(function: Callable[[], Result], workers: int) -> Callable[[], Result]:
     """Offer a call to a helper. What is returned waits for it, or makes it if no helper has begun.
 
     The future is our own, since a submit that fails may still have queued the call.
@@ -69,7 +73,7 @@ def ahead(function: Callable[[], Result]) -> Callable[[], Result]:
                 future.set_exception(error)
 
     with suppress(RuntimeError):  # the main thread has ended, or no more threads can be had
-        _pool().submit(call)
+        _pool(workers).submit(call)
     return lambda: function() if future.cancel() else future.result()
 
 
@@ -89,7 +93,7 @@ def run(function: Callable[[Item], Result], items: Sequence[Item], workers: int)
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    helpers = [ahead(work) for _ in range(min(workers, len(items), MAX_THREADS) - 1)]
+    helpers = [ahead(work, workers) for _ in range(min(workers, len(items), MAX_THREADS) - 1)]
     try:
         work()
     finally:
