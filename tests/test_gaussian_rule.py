@@ -242,9 +242,10 @@ def test_an_extrapolated_error_saves_steps_and_still_covers_the_true_one(monkeyp
         flat, snr_db, p = scattered(rng, 8, 2), rng.uniform(0, 18), skewed(rng, 8)
         turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
         c = pr.Constellation(coordinates(flat) @ turn[:2], flat.labels)
-        r = pr.exact_rate(c, pr.AWGN(snr_db), p, metric="bmi")
         right = pr.exact_rate(flat, pr.AWGN(snr_db + 10 * np.log10(1.5)), p, metric="bmi")
-        assert abs(r.value - right.value) <= r.error <= 1e-6
+        for tol in (1e-6, 1e-8):
+            r = pr.exact_rate(c, pr.AWGN(snr_db), p, metric="bmi", tol=tol)
+            assert abs(r.value - right.value) <= r.error <= tol
         link = make_link(c, pr.AWGN(snr_db), "bmi")
         refine = partial(Quadrature(link).refine, p, link.scale(p))
         saved += refine(extrapolate=True).step > refine().step
