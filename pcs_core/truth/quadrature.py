@@ -5,12 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
+from pcs_core.noise_models import Gaussian
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
 from pcs_core.truth.gaussian_rule import GaussianRule, sigmas
@@ -98,14 +100,16 @@ class Quadrature:
         """The integrals of the first step, and a window that holds every prior term.
 
         A mismatched demapper may choose a rare symbol m for outputs far from any point. The
-        integrand of its prior term is at most the outputs' density over p_m.
+        integrand of its prior term is at most the outputs' density over p_m. It may all lie in a
+        gap between two windows, so the widening goes on until they meet.
         """
         window = _usual_window(self.link.given(p), tolerance)
         last = self.integrals(p, scale, self.steps[0], window=window)
         while not self.link.matched and window < WIDEST and _tail(window) > tolerance * p.min():
             wider = self.integrals(p, scale, self.steps[0], window=1.25 * window)
             # A coarse grid overshoots its window further than a fine one, hence the margin.
-            if np.allclose(wider.d_prior, last.d_prior, tolerance / 100, tolerance / 100):
+            same = np.allclose(wider.d_prior, last.d_prior, tolerance / 100, tolerance / 100)
+            if same and 2 * window >= _widest_gap(self.link.given(p), p, scale):
                 break
             last, window = wider, 1.25 * window
         return last, window
@@ -174,6 +178,15 @@ def _decay(changes: list[float]) -> float:
 def _tail(window: float) -> float:
     """The probability that two coordinates of the noise leave the window."""
     return float(np.exp(-(window**2) / 2))
+
+
+def _widest_gap(link: Link, p: FloatArray, scale: float) -> float:
+    """From any used point to the nearest likely one, in sigma, if the noise is Gaussian."""
+    if not isinstance(link.true_noise, Gaussian):
+        return 0.0
+    likely = link.points[p >= 0.5 / link.size]
+    nearest = scipy.spatial.KDTree(likely).query(link.points[p > 0])[0]
+    return float(nearest.max()) * scale / link.true_noise.sigma
 
 
 def _sharpness(link: Link) -> float:
