@@ -155,6 +155,13 @@ def test_a_far_likely_sender_outweighs_a_near_rare_one(sharper, gaussian_alone):
     close(r.gradient, gradient_on_a_line(x, p, 1, 10 ** (-sharper / 20)), 1e-8, 1e-8)
 
 
+@pytest.mark.parametrize("rule", [lambda it: it, opaque], ids=["gaussian", "general"])
+def test_a_prior_term_between_two_windows_is_found(rule):
+    x, p = np.array([0, -5, 40.0]), np.array([1, 1e-45, 1e-60])
+    r = pr.exact_rate(pr.Constellation(x), rule(pr.AWGN(0, "none")), p, demapper=pr.AWGN(3))
+    close(r.gradient, gradient_on_a_line(x, p, 1, 10**-0.15), 1e-9, 1e-9)
+
+
 @both_metrics
 @pytest.mark.parametrize("sharper", [-3, 0, 0.01])
 @pytest.mark.parametrize(

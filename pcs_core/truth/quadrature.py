@@ -12,7 +12,6 @@ from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
-from pcs_core.noise_models import Gaussian
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
 from pcs_core.truth.gaussian_rule import GaussianRule, sigmas
@@ -181,12 +180,11 @@ def _tail(window: float) -> float:
 
 
 def _widest_gap(link: Link, p: FloatArray, scale: float) -> float:
-    """From any used point to the nearest likely one, in sigma, if the noise is Gaussian."""
-    if not isinstance(link.true_noise, Gaussian):
-        return 0.0
-    likely = link.points[p >= 0.5 / link.size]
-    nearest = scipy.spatial.KDTree(likely).query(link.points[p > 0])[0]
-    return float(nearest.max()) * scale / link.true_noise.sigma
+    """From the outputs of any used point to those of the nearest likely one, in widths."""
+    low, high, width = link.channel.output_window(scale * link.points)
+    centres = np.add(low, high) / 2
+    likely = scipy.spatial.KDTree(centres[p >= 0.5 / link.size])
+    return float(likely.query(centres[p > 0])[0].max() / width)
 
 
 def _sharpness(link: Link) -> float:
