@@ -11,6 +11,10 @@ _LIBRARY = logging.getLogger("pcs_ref.progress")
 QUIET = 2.5  # seconds; the longest silence
 
 
+def _minutes(seconds: float) -> str:
+    return f"{round(seconds) // 60}:{round(seconds) % 60:02d}"
+
+
 class _Progress(logging.Handler):
     """Redrawn on a terminal, and else printed every few seconds, by a thread of its own."""
 
@@ -24,23 +28,30 @@ class _Progress(logging.Handler):
     def plan(self, total: float) -> None:
         """Begin some work, whose size is known unless it is 0."""
         self.total, self.done, self.started = total, 0.0, time.monotonic()
+        self.first_part, self.first_ended = 0.0, self.started
 
     def stage(self, text: str) -> None:
         self.text, self.detail = text, ""
 
     def advance(self, amount: float = 1) -> None:
+        if not self.done:
+            self.first_part, self.first_ended = amount, time.monotonic()
         self.done += amount
 
     def emit(self, record: logging.LogRecord) -> None:
         self.detail = f", {record.getMessage()}"
 
+    def _how_far(self) -> str:
+        """The first part of the work may compile a kernel, so only later ones tell the pace."""
+        now, under_way = time.monotonic(), 0 < self.done < self.total
+        share = f"{self.done / self.total:.0%}, " if under_way else ""
+        if under_way and self.done > self.first_part:
+            pace = (now - self.first_ended) / (self.done - self.first_part)
+            return f"{share}{_minutes(pace * (self.total - self.done))} left"
+        return f"{share}{_minutes(now - self.started)} so far"
+
     def show(self) -> None:
-        spent, line = time.monotonic() - self.started, self.text + self.detail
-        if 0 < self.done < self.total:
-            left = round(spent * (self.total / self.done - 1))
-            line += f": {self.done / self.total:.0%}, {left // 60}:{left % 60:02d} left"
-        else:
-            line += f": {spent // 60:.0f}:{int(spent % 60):02d} so far"
+        line = f"{self.text}{self.detail}: {self._how_far()}"
         for handler in logging.getLogger("pcs_ref").handlers:  # notices come first
             handler.flush()
         with self.screen, suppress(OSError, ValueError):  # no run may end for this line's sake

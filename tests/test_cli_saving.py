@@ -11,6 +11,7 @@ import sys
 import tempfile
 import threading
 import tracemalloc
+from types import SimpleNamespace
 from urllib.parse import parse_qs
 
 import numpy as np
@@ -243,6 +244,20 @@ def test_an_input_is_not_overwritten_under_another_name(run):
 def test_a_file_is_read_to_its_end_whatever_size_it_claims(monkeypatch):
     monkeypatch.setattr(os.path, "getsize", lambda path: 40)  # as a pipe does on macOS
     assert len(pr.read_constellation(DATA / "files/shaped_clean.csv")[0]) == 16
+
+
+def test_the_time_left_leaves_out_the_compilation(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr(_progress, "time", clock)
+    now = 0
+    line = _progress._Progress()
+    line.plan(100)
+    for seconds in (30, 1, 1):
+        now += seconds
+        line.advance()
+        line.show()
+    shown = capsys.readouterr().err.splitlines()
+    assert shown == ["working: 1%, 0:30 so far", "working: 2%, 1:38 left", "working: 3%, 1:37 left"]
 
 
 def test_progress_on_a_console_needs_no_escape_codes(monkeypatch):
