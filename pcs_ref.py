@@ -81,12 +81,13 @@ from pcs_ref.demappers import (
 )
 
 
-def _value_and_gradient(job: Job, sums: Derivatives) -> tuple[float, FloatArray, Terms]:
+def _value_and_gradient(link: Link, job: Job, sums: Derivatives) -> tuple[float, FloatArray, Terms]:
     """The value, (2) or (5), its gradient in p, (4), and the five terms of that; all in nats."""
-    link, p, omega = job.link, job.p, np.exp(job.log_omega)
+    p, omega = job.p, job.omega
 
     # The average constraint makes s = (sum p |c|^2)^(-1/2).
     log_scale_in_p = -link.energy / (2 * p @ link.energy) if link.average else np.zeros(link.size)
+    log_sigma_in_p, _ = log_sigma_gradients(link.channel, link.constellation, p, job.q)
 
     value = -times_log(p, p).sum() + (omega * job.counts) @ sums.mean_score  # (2), (5)
     terms = Terms(
@@ -94,7 +95,7 @@ def _value_and_gradient(job: Job, sums: Derivatives) -> tuple[float, FloatArray,
         sampling=sums.mean_score,  # (4), second line: the term that autodiff loses
         prior=sums.d_prior,  # (4), third line: p is the demapper's prior, ...
         normalization=sums.d_log_scale * log_scale_in_p,  # ... it sets the scale, ...
-        noise=sums.d_log_sigma * job.log_sigma_in_p,  # ... and on the fibre it sets the noise
+        noise=sums.d_log_sigma * log_sigma_in_p,  # ... and on the fibre it sets the noise
     )
     gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization + terms.noise
     if not p.all():
@@ -134,19 +135,16 @@ def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Derivatives:
 
 def _job(link: Link, p: FloatArray, counts: IntArray, *, method: str, points_gradient: bool) -> Job:
     """The weights omega, and the channel that a batch of these counts |B_m| meets."""
-    q = counts / counts.sum()
+    size = counts.sum()
     if method == "aref":
-        log_omega = np.where(p > 0, -np.log(counts.sum()), -np.inf)  # omega = 1 / N
+        log_omega = np.where(p > 0, -np.log(size), -np.inf)  # omega = 1 / N
     else:
         log_omega = log(p) - np.log(np.maximum(counts, 1))  # omega = w_m / N = p_m / |B_m|
-    log_sigma_in_p, log_sigma_in_c = log_sigma_gradients(link.channel, link.constellation, p, q)
     return Job(
-        link=link.given(p, q),
+        link=link.given(p, counts / size),
         p=p,
         counts=counts,
         log_omega=log_omega,
-        log_sigma_in_p=log_sigma_in_p,
-        log_sigma_in_c=log_sigma_in_c,
         points_gradient=points_gradient,
         noise_term=link.input_dependent,
     )
@@ -157,26 +155,25 @@ def _estimate(
 ) -> Estimate:
     """All of it together, in bit."""
     counts = composition_of(batch, link, needed=(p > 0) & (method != "aref"))
-    q = counts / counts.sum()
     job = _job(link, p, counts, method=method, points_gradient=points_gradient)
     sums = backend.sums(_sums, job, batch)  # a kernel, or `_sums` itself
-    value, gradient, terms = _value_and_gradient(job, sums)
+    value, gradient, terms = _value_and_gradient(link, job, sums)
     return Estimate(
         value=value / LN2,
-        standard_error=standard_error(sums, np.exp(job.log_omega)) / LN2,
+        standard_error=standard_error(sums, job.omega) / LN2,
         gradient=gradient / LN2,
-        weight_gradient=q * np.where(q > 0, gradient / LN2, 0.0),  # (3)
+        weight_gradient=job.q * np.where(counts > 0, gradient / LN2, 0.0),  # (3)
         terms=Terms(**{name: term / LN2 for name, term in vars(terms).items()}),
-        points_gradient=_points_gradient(job, sums) / LN2 if points_gradient else None,
+        points_gradient=_points_gradient(link, job, sums) / LN2 if points_gradient else None,
     )
 
 
-def _points_gradient(job: Job, sums: Derivatives) -> FloatArray:
+def _points_gradient(link: Link, job: Job, sums: Derivatives) -> FloatArray:
     """For geometric shaping: a point c_m acts through x_m = s c_m, through s, and through sigma."""
-    link, p, log_sigma_in_c = job.link, job.p, job.log_sigma_in_c
-    s = link.scale(p)
+    p, s = job.p, link.scale(job.p)
     shares = {"average": p, "peak": peak_shares(link.energy), "none": np.zeros(link.size)}
     log_scale_in_c = -(s**2) * shares[link.channel.constraint][:, None] * link.points
+    _, log_sigma_in_c = log_sigma_gradients(link.channel, link.constellation, p, job.q)
     return s * sums.d_points + sums.d_log_scale * log_scale_in_c + sums.d_log_sigma * log_sigma_in_c
 
 
@@ -326,7 +323,7 @@ def _epoch(
             counts = composition(p, size, method)
         job = _job(link, p, counts, method=method, points_gradient=False)
         sums = backend.sums(_sums, job, sorted_batch(counts, noise))
-        gradient = _value_and_gradient(job, sums)[1] / LN2
+        gradient = _value_and_gradient(link, job, sums)[1] / LN2
         uphill = q * (gradient - p @ gradient) / total  # (3), through the renormalisation
         w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step at most halves w, so w stays > 0
     return w * q / (w @ q)

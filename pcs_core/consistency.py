@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from pcs_core.arrays import LN2, FloatArray, IntArray, blocks, log, log_sum_exp, times_log
-from pcs_core.constellation import MAX_BITS
+from pcs_core.constellation import MAX_BITS, label_integers
 from pcs_core.distributions import contradicts, entropy
 
 CLEAR = 0.01  # bit
@@ -167,7 +167,7 @@ def bit_matrix(bits: IntArray, p: FloatArray | None) -> str | None:
             "has a row for each bit, pass bits.T and llrs.T; if for each codeword, pass both as "
             "reshape(-1, K), with the K bits of a symbol"
         )
-    patterns = bits @ (1 << np.arange(width))
+    patterns = label_integers(bits)
     if width <= MAX_PATTERN_BITS:
         counts = np.bincount(patterns)
     else:

@@ -71,6 +71,11 @@ def bit_classes(bits: IntArray) -> FloatArray:
     return np.ascontiguousarray(np.stack([1.0 - bits.T, bits.T], axis=1).reshape(-1, len(bits)))
 
 
+def label_integers(bits: IntArray) -> IntArray:
+    """Each row of bits, most significant first, as one integer."""
+    return bits @ (1 << np.arange(bits.shape[1]))[::-1]
+
+
 def require_constellation(constellation: object) -> None:
     if not isinstance(constellation, Constellation):
         kind = type(constellation).__name__
@@ -92,8 +97,7 @@ def label_bits(labels: ArrayLike, size: int) -> IntArray:
     elif not np.isin(array, (0, 1)).all():
         raise ValueError(f"labels of shape (M, K) must be 0 or 1; pass integers as shape ({size},)")
     check.count("the number of bits in labels", array.shape[1], 1, MAX_BITS)
-    integers = array @ (1 << np.arange(array.shape[1], dtype=np.int64))
-    _, first, group = np.unique(integers, return_index=True, return_inverse=True)
+    _, first, group = np.unique(label_integers(array), return_index=True, return_inverse=True)
     earlier = first[group]
     for m in np.flatnonzero(earlier != np.arange(size))[:1]:
         raise ValueError(

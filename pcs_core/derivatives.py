@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +15,25 @@ from pcs_core.link import Link
 class Job:
     """A batch holds symbol m counts[m] times, and each of those samples weighs omega[m].
 
-    The link's channel is memoryless. Its ln sigma has the given derivatives, which are 0 except on
-    the fibre. The last two fields say whether d_points and d_log_sigma are needed.
+    The link's channel is memoryless. The last two fields say whether d_points and d_log_sigma are
+    needed.
     """
 
     link: Link
     p: FloatArray
     counts: IntArray
     log_omega: FloatArray
-    log_sigma_in_p: FloatArray
-    log_sigma_in_c: FloatArray
     points_gradient: bool
     noise_term: bool
+
+    @cached_property
+    def omega(self) -> FloatArray:
+        return np.exp(self.log_omega)
+
+    @property
+    def q(self) -> FloatArray:
+        """The batch's composition."""
+        return self.counts / self.counts.sum()
 
 
 class Derivatives(NamedTuple):

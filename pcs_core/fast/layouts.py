@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation, bit_classes, coordinates
+from pcs_core.constellation import Constellation, bit_classes, coordinates, label_integers
 
 
 class Layout(NamedTuple):
@@ -36,13 +36,10 @@ def layouts(constellation: Constellation, metric: str) -> tuple[Layout | None, L
     points, no_bits = coordinates(constellation), np.zeros((len(constellation), 0), dtype=np.int64)
     bits = np.asarray(constellation.labels) if metric == "bmi" else no_bits
     half = bits.shape[1] // 2
-    by_label = _layout(points, bits, _integers(bits[:, :half]), _integers(bits[:, half:]))
+    rows, columns = label_integers(bits[:, :half]), label_integers(bits[:, half:])
+    by_label = _layout(points, bits, rows, columns)
     assert by_label is not None
     return _grid_layout(points, bits), by_label
-
-
-def _integers(bits: IntArray) -> IntArray:
-    return bits @ (1 << np.arange(bits.shape[1]))[::-1]
 
 
 def _layout(
@@ -60,7 +57,7 @@ def _layout(
         np.stack([row, len(in_row) + column]),
         bit_classes(first[in_row]),
         bit_classes(second[in_column]),
-        _integers(np.hstack([first, second])),
+        label_integers(np.hstack([first, second])),
         np.argsort(~by_row, kind="stable"),
         by_i,
         np.argsort(np.lexsort((points[:, -1], strip))),

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation, coordinates
+from pcs_core.constellation import Constellation, coordinates, label_integers
 from pcs_core.files.columns import Column
 from pcs_core.files.meaning import (
     Roles,
@@ -84,10 +84,8 @@ def rows_of_points(values: FloatArray, constellation: Constellation) -> IntArray
 def _on_labels(columns: list[Column], constellation: Constellation) -> Join:
     if constellation.labels is None:
         raise ValueError(f"its rows go by {names(columns)}, but the constellation has no labels")
-    theirs, ours = (
-        bits @ (1 << np.arange(bits.shape[1]))[::-1]
-        for bits in (agreeing_labels(columns)[0], constellation.labels)
-    )
+    theirs = label_integers(agreeing_labels(columns)[0])
+    ours = label_integers(constellation.labels)
     if set(theirs) != set(ours):
         raise _mismatch("labels", columns, "")
     return Join(np.argsort(theirs)[np.argsort(np.argsort(ours))], f", joined on {names(columns)}")

@@ -83,7 +83,7 @@ def _for_imdd(job: Job) -> BatchKernel | None:
 
 def _symbols(job: Job, layout: Layout, factor: float, depth: FloatArray) -> Symbols:
     """factor takes the points to the kernel's units."""
-    p, omega, x = job.p, np.exp(job.log_omega), _padded(factor * job.link.points)
+    p, omega, x = job.p, job.omega, _padded(factor * job.link.points)
     in_range = (p >= LEAST_P) & (omega * job.counts <= MAX_IMBALANCE * p)
     return Symbols(
         axes=tuple(range(len(x))),
