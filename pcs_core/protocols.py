@@ -9,7 +9,7 @@ from typing import Any, NoReturn, Protocol
 import numpy as np
 
 from pcs_core.arrays import FloatArray
-from pcs_core.constellation import Constellation, coordinates
+from pcs_core.constellation import Constellation
 
 
 class Demapper(Protocol):
@@ -96,7 +96,7 @@ def log_sigma_gradients(
 ) -> tuple[FloatArray, FloatArray]:
     """The derivatives of that channel's ln sigma in p, (M,), and in the points, (M, D)."""
     if not isinstance(channel, InputDependent):
-        return np.zeros_like(p), np.zeros_like(coordinates(constellation))
+        return np.zeros(len(p)), np.zeros((len(p), constellation.dimensions))
     if q is not None and channel.follows == "batch":  # weights cannot change what was sent
-        return np.zeros_like(p), channel.noise_gradients(constellation, q)[1]
+        return np.zeros(len(p)), channel.noise_gradients(constellation, q)[1]
     return channel.noise_gradients(constellation, p)

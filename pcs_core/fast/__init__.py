@@ -7,6 +7,7 @@ import logging
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ def source_checksum() -> int:
 
 CHECKSUM_AT_IMPORT = source_checksum()
 failures: list[Exception] = []  # of the kernels; after the first, all runs on NumPy
+_import = cache(import_module)  # every batch asks for the kernels
 
 
 @contextmanager
@@ -47,5 +49,5 @@ def load_kernels() -> Any:
     """The module kernels.choice, or None if the kernels cannot be used."""
     if not failures:
         with numpy_on_failure():
-            return import_module("pcs_core.fast.kernels.choice")
+            return _import("pcs_core.fast.kernels.choice")
     return None
