@@ -154,7 +154,7 @@ _CHECK: Options = {
 _REPRODUCE: Options = {
     "figures": _value("NAME", f"some of {', '.join(EXPERIMENTS)}", "all", nargs="*"),
     "--out": {"metavar": "DIR", "required": True, "help": "the folder for the figures and tables"},
-    "--quick": _switch("a coarse version, in about a minute"),
+    "--quick": _switch("a coarse version, in a minute or two"),
     "--seed": _value("S", "the seed of all random numbers", "1", type=seed) | {"default": 1},
 }
 _COMMANDS: dict[Any, Options] = {
