@@ -69,10 +69,12 @@ def test_ctrl_c_during_the_imports_leaves_no_traceback(script, tmp_path):
 
 
 def test_a_name_that_stdout_cannot_encode_loses_nothing(tmp_path):
-    shutil.copy(DATA / "files/shaped_clean.csv", tmp_path / "\u03bb.csv")
-    words = [*TINY.split(), "--constellation", "\u03bb.csv", "--no-optimum", "--out", "a.json"]
-    done = python(ROOT / "pcs_ref.py", *words, cwd=tmp_path, PYTHONIOENCODING="cp1252")
-    assert done.returncode == 0 and r"\u03bb.csv" in done.stdout and (tmp_path / "a.json").exists()
+    name = os.fsdecode(b"\xc3\xa9.csv")  # every locale can spell it, and none in ASCII
+    shutil.copy(DATA / "files/shaped_clean.csv", tmp_path / name)
+    words = [*TINY.split(), "--constellation", name, "--no-optimum", "--out", "a.json"]
+    done = python(ROOT / "pcs_ref.py", *words, cwd=tmp_path, PYTHONIOENCODING="ascii")
+    assert done.returncode == 0 and (tmp_path / "a.json").exists()
+    assert ascii(name).strip("'") in done.stdout
 
 
 def test_learn_saves_and_shows_its_result_before_it_seeks_the_optimum(run, monkeypatch):
@@ -178,7 +180,7 @@ def test_the_default_workers_respect_a_cgroup_s_quota(files, quota, tmp_path, mo
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     for name, text in (files | {"proc/self/cgroup": "3:cpu,cpuacct:/c\n0::/a/b b\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text, "utf-8")
+        (tmp_path / name).write_bytes(text.encode())  # with Linux's line ends, on Windows too
     assert threads.cpu_quota(tmp_path) == quota
     monkeypatch.setattr(threads, "cpu_quota", lambda: 0.5)
     assert threads.worker_count(None) == 1
