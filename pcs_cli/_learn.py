@@ -103,6 +103,11 @@ def _row(args: Namespace, point: OperatingPoint, table: dict[str, Row]) -> Row:
     return row | {"seed": args.seed} | table["learned"]
 
 
+def _gap_text(gap: float) -> str:
+    """Exact rates are good to 1e-9 bit, so a smaller gap has neither digits nor a sign."""
+    return "< 1e-09" if abs(gap) < 1e-9 else f"{gap:.1e}"
+
+
 def _say_table(args: Namespace, point: OperatingPoint, row: Row, table: dict[str, Row]) -> None:
     place, metric = f"{point.heading} {point.label}", args.metric
     say(f"{args.constellation}, {place}, {args.method}, seed {args.seed}; in bit")
@@ -110,7 +115,7 @@ def _say_table(args: Namespace, point: OperatingPoint, row: Row, table: dict[str
     gaps = f"{metric.upper()} gap" if "gap" in row else ""
     say_row(["", "entropy", *map(str.upper, metrics), gaps], 6)
     for name, found in table.items():
-        gap = f"{row['optimum'] - found[metric]:.1e}" if gaps and name != "optimum" else ""
+        gap = _gap_text(row["optimum"] - found[metric]) if gaps and name != "optimum" else ""
         say_row([name, found["entropy"], *(found[it] for it in metrics), gap], 6)
     if "shannon" in row:
         say_row(["Shannon limit", "", *(row["shannon"] for _ in metrics)], 6)

@@ -47,6 +47,13 @@ def test_three_files_give_the_listed_rates(run):
     close([row["mi"], row["bmi"]], [3.1443666738, 3.1443665615], 1e-9)
 
 
+def test_a_gap_within_the_quadrature_s_error_is_not_shown_as_a_number(run):
+    """With two rings, the best Maxwell-Boltzmann distribution is the optimum."""
+    out, _ = run("learn --constellation 4pam --snr 8 --epochs 1 --batch-size 64 --backend numpy")
+    gaps = {line.split("  ")[0]: line.split("  ")[-1].strip() for line in out.splitlines()}
+    assert gaps["best MB"] == "< 1e-09" and float(gaps["uniform"]) > 0.01
+
+
 def test_learn_shows_its_progress_and_its_rivals(run):
     out, err = run(f"learn --snr 18 {SMALL}")
     assert "epoch 1" in err
