@@ -104,8 +104,7 @@ def _row(args: Namespace, point: OperatingPoint, table: dict[str, Row]) -> Row:
 
 
 def _gap_text(gap: float) -> str:
-    """Exact rates are good to 1e-9 bit, so a smaller gap has neither digits nor a sign."""
-    return "< 1e-09" if abs(gap) < 1e-9 else f"{gap:.1e}"
+    return f"< {_plots.LEAST_GAP:g}" if abs(gap) < _plots.LEAST_GAP else f"{gap:.1e}"
 
 
 def _say_table(args: Namespace, point: OperatingPoint, row: Row, table: dict[str, Row]) -> None:

@@ -25,6 +25,7 @@ _RATES = {
     "lower": ("capacity", "o-"),
     "shannon": ("Shannon limit", "k:"),
 }
+LEAST_GAP = 1e-9  # bit; exact rates are no better, so a smaller gap has neither digits nor a sign
 MOST_LABELS = 64  # beside moved points; more could not be read
 
 
@@ -132,11 +133,12 @@ def _draw_points(axes: Any, c: pr.Constellation, p: Any, view: _View, *, labelle
 def _draw_curve(axes: Any, curve: Curve, row: Row) -> None:
     """The rate is flat after a few epochs, but its gap to the optimum keeps falling."""
     metric, rates = curve.metric.upper(), np.array(curve.rates)
-    if "optimum" in row and (rates < row["optimum"]).any():
-        axes.set_yscale("log", nonpositive="mask")
-        axes.plot(curve.epochs, row["optimum"] - rates, label="learned")
+    if "optimum" in row and (rates < row["optimum"] - LEAST_GAP).any():
+        gaps = row["optimum"] - rates
+        axes.semilogy(curve.epochs, np.where(gaps > LEAST_GAP, gaps, np.nan), label="learned")
         rivals = {key: row["optimum"] - row[key] for key in ("uniform", "maxwell_boltzmann")}
-        rivals, text = {key: gap for key, gap in rivals.items() if gap > 0}, f"optimum - {metric}"
+        rivals = {key: gap for key, gap in rivals.items() if gap > LEAST_GAP}
+        text = f"optimum - {metric}"
     else:
         axes.plot(curve.epochs, rates, label="learned")
         rivals, text = {"uniform": row["uniform"]}, f"exact {metric}"

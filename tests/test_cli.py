@@ -327,3 +327,11 @@ def test_plots_show_the_gap_the_labels_and_both_polarisations(run, monkeypatch):
     assert len(learned.axes) == 3 and len(moved.axes) == 1  # a colour bar only where p varies
     assert [it.get_text() for it in moved.axes[0].texts] == ["00", "01", "10", "11"]
     assert [it.get_title() for it in four.axes[:2]] == ["X polarisation", "Y polarisation"]
+
+
+def test_a_gap_of_rounding_does_not_stretch_the_logarithmic_axis():
+    pytest.importorskip("matplotlib")
+    axes, rivals = _plots.new_figure(1)[1][0], {"uniform": 1.9, "maxwell_boltzmann": 2 - 1e-15}
+    curve = _plots.Curve([0, 1, 2], [1.9, 1.999, 2 - 1e-15], "mi")
+    _plots._draw_curve(axes, curve, rivals | {"optimum": 2})
+    assert axes.get_yscale() == "log" and 1e-4 < axes.get_ylim()[0] < 1e-3
