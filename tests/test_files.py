@@ -304,15 +304,22 @@ REFUSED = [
     ("differ in length", "[[1, 2], [3, 4], [5]]"),
     ("do not match", "[[1, 2], [3, 4]"),
     ("text or gaps", '{"I": [1, -1], "Q": [1, 1], "p": [0.5, null]}'),
+    ("mixes numbers", "[" * 40 + '1, "a"' + "]" * 40),
     ("p holds text", '{"I": [1, -1], "Q": [1, 1], "p": ["0.2", "0.8"]}'),
     ("wrapped in print", str(np.linspace(-1, 1, 12))),
-    ("nests too deeply", "[" * 5000 + "]" * 5000),
     ("save -v7", "# name: b\n# type: double_range\n# base, limit, increment\n0 3 1\n"),
     ("save -v7", b"\x1f\x8b\x08"),
     ("a pickle", b"\x80\x04]"),
     ("1,048,576 lines", "\n" * 2**25),
     ("version is 2", '{"format": "pcs-ref-results", "version": 2}'),
 ]
+
+
+@pytest.mark.parametrize("inner", ["", "1, 2", '1, "a"'])
+@pytest.mark.parametrize("depth", [65, 100, 5000])
+def test_deep_nesting_is_named_whichever_limit_it_meets_first(depth, inner, file):
+    with pytest.raises(ValueError, match="nests too deeply"):
+        pr.read_constellation(file("[" * depth + inner + "]" * depth))
 
 
 @pytest.mark.parametrize(("message", "content"), REFUSED, ids=[message for message, _ in REFUSED])

@@ -12,6 +12,7 @@ from pcs_core.files.cells import BIT_GROUP, TOO_MANY, Lines, join_complex, numbe
 from pcs_core.validation import MAX_POINTS
 
 _CURE = "write plain numbers in brackets, or save a CSV with the header I,Q"
+_MAX_AXES = 64  # NumPy's limit
 _OPEN, _CLOSE = "[({", "])}"
 _TOKEN = re.compile(r"""\]\.?'|"[^"]*"|'[^']*'|<-|[][(){};,=:]|[^][(){};,=:\s]+""")
 _WRAPPER = re.compile(r"(?i)(\w+\.)*((as)?array|tensor|matrix|list|c|(complex|float|u?int)\w*)")
@@ -148,13 +149,23 @@ def variables_in(value: Any, name: str = "") -> Variables:
     return {name: _array(value, name)} if isinstance(value, list) else {}
 
 
+def _depth(value: Any) -> int:
+    """The number of axes that the first entry has."""
+    depth = 0
+    while isinstance(value, list):
+        depth, value = depth + 1, value[0] if value else None
+    return depth
+
+
 def _array(value: Any, name: str) -> Any:
+    if _depth(value) > _MAX_AXES:
+        raise ValueError(f"{name} nests too deeply; {_CURE}")
     try:
         array = np.array(value)
     except ValueError:
         raise ValueError(f"the rows of {name} differ in length; {_CURE}") from None
     if array.dtype.kind in "OU" and any(
-        type(it) in (int, float) for it in np.array(value, object).flat
+        type(it) in (int, float) for it in np.array(value, object).ravel()
     ):
         raise ValueError(f"{name} mixes numbers with text or gaps; {_CURE}")
     return array
