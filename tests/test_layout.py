@@ -109,6 +109,19 @@ def test_pickles_of_the_second_release_open():
     assert all(map(repr, old.values()))
 
 
+def test_pickles_of_the_third_release_open():
+    old = pickle.loads((DATA / "pickles-v3" / "objects.pickle").read_bytes())
+    for module, names in old["names"].items():
+        assert all(it is getattr(sys.modules[module], name) for name, it in names.items())
+    close(pr.weighted_rate(*old["inputs"]).gradient, old["estimate"].gradient, 1e-14)
+    now = pr.aref_rate(*old["space_inputs"], metric="bmi")
+    close(now.gradient, old["space_estimate"].gradient, 1e-13)
+    assert old["one_point"].points.tolist() == [[1, 2, 3, 4]]
+    assert old["report"].passed and old["case"].eta_ratio == 0.4
+    assert isinstance(old["error"], TypeError) and old["method"].__self__ == pr.Fiber(9)
+    assert all(map(repr, old.values()))
+
+
 def test_the_scripts_are_the_package_s_modules_and_pickle_as_in_the_wheel():
     code = "import channels, pcs_ref; assert channels.AWGN is pcs_ref.AWGN"
     assert python("-c", code).returncode == 0
