@@ -25,7 +25,7 @@ from numpy.typing import ArrayLike
 from pcs_core import progress
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
-from pcs_core.constellation import Constellation
+from pcs_core.constellation import Constellation, from_rows
 from pcs_core.distributions import entropy, excess_energy, tilt
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, InputDependent
@@ -208,7 +208,7 @@ class _AtPower:
             self.scale = float(link.energy.min() + power) ** -0.5
         else:  # the scale does not depend on p
             self.scale = link.scale(np.full(link.size, 1 / link.size))
-        link = replace(link, constellation=Constellation(link.points[self.allowed]))
+        link = replace(link, constellation=from_rows(link.points[self.allowed]))
         self.quadrature = Quadrature(link)
         self.tol, self.accuracy = tol, _FIRST_ACCURACY
 

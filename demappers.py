@@ -212,8 +212,9 @@ def measured_rates(
     It warns where the symbols do not fit p, or y does not fit the symbols.
 
     indices: of the sent symbols, from 0; or those symbols themselves, at any one scale.
-    fit: on AWGN, first estimate gain, phase and noise variance from the data; the SNR of the
-        channel then goes unused. Without it, a warning says where that would gain clearly.
+    fit: on AWGN, first estimate gain, phase and noise variance from the data. That replaces every
+        SNR, of the channel and of an AWGN in the demapper; only a variance that you gave to a
+        GaussianDemapper stays. Without it, a warning says where a fit would gain clearly.
     """
     link, engine = make_link(constellation, channel, "mi", demapper), Backend(backend, workers)
     check.choice("fit", fit, (False, True))
@@ -258,7 +259,12 @@ def _gain_of_a_fit(
 
 
 def _refitted(link: Link, fit: Fit) -> Link:
-    """On AWGN of the fitted variance. Data without noise gets the highest SNR that there is."""
+    """On AWGN of the fitted variance. Data without noise gets the highest SNR that there is.
+
+    A demapper that is an AWGN gets that variance too, and so is matched.
+    """
+    if type(link.mismatched) is type(link.channel):
+        link = replace(link, mismatched=None)
     snr_db = min(-10 * float(log(np.array(fit.variance))) / np.log(10), check.MAX_SNR_DB)
     return replace(link, channel=replace(cast(Any, link.channel), snr_db=snr_db))
 

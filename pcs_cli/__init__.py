@@ -47,14 +47,15 @@ def _run(words: list[str]) -> int:
 
 
 def _owns_the_process() -> bool:
-    """Not at a prompt or in a notebook, which Ctrl-C must not end."""
+    """Not at a prompt, in a notebook or in a background job, which Ctrl-C must not end."""
     interactive = hasattr(sys, "ps1") or sys.flags.interactive or "IPython" in sys.modules
-    return not interactive and threading.current_thread() is threading.main_thread()
+    ignored = signal.getsignal(signal.SIGINT) is signal.SIG_IGN
+    return not (interactive or ignored) and threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
 def _leaving_on_ctrl_c() -> Iterator[None]:
-    """Leave at once. A KeyboardInterrupt would be swallowed, noisily, while Numba compiles."""
+    """Leave at once. After a KeyboardInterrupt, Python would wait for Numba to finish compiling."""
 
     def leave(*_: object) -> None:
         os.write(2, b"\npcs-ref: interrupted\n")

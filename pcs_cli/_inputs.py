@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 import pcs_ref as pr
 from pcs_cli import _saving
 from pcs_cli._console import notice
-from pcs_core.constellation import coordinates, energies
+from pcs_core.constellation import coordinates, energies, from_rows
 from pcs_core.protocols import memoryless
 from pcs_core.scaling import scale
 from pcs_core.validation import distribution
@@ -175,7 +175,7 @@ def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, 
         if args.variable is not None:
             raise ValueError("--variable picks from a file; pass one as --constellation")
         if args.labels:
-            c = pr.Constellation(c.points, pr.read_labels(args.labels, len(c), constellation=c))
+            c = from_rows(c.points, pr.read_labels(args.labels, len(c), constellation=c))
         return c, None
     c, distributions = pr.read_constellation(
         args.constellation, args.labels, at=at, variable=args.variable

@@ -11,7 +11,7 @@ import pcs_ref as pr
 from pcs_cli import _writing
 from pcs_cli._console import Row, notice
 from pcs_cli._inputs import OperatingPoint
-from pcs_core.constellation import coordinates
+from pcs_core.constellation import coordinates, from_rows
 
 AXES = {
     "snr_db": "SNR (dB)",
@@ -90,7 +90,7 @@ def plot_results(
 ) -> None:
     """Of a sweep, the middle point's p is drawn."""
     point, row = points[len(rows) // 2], rows[len(rows) // 2]
-    c = pr.Constellation(row.get("points", point.constellation.points), point.constellation.labels)
+    c = from_rows(row.get("points", point.constellation.points), point.constellation.labels)
     views = 1 if c.dimensions <= 2 else 2
     figure, panels = new_figure(views + (len(rows) > 1 or curve is not None))
     labelled = "points" in row and c.labels is not None and len(c) <= MOST_LABELS

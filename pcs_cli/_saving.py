@@ -16,7 +16,7 @@ import scipy
 import pcs_ref as pr
 from pcs_cli._console import Row, notice, plain
 from pcs_cli._writing import write
-from pcs_core.constellation import COORDINATE_NAMES, coordinates
+from pcs_core.constellation import COORDINATE_NAMES, coordinates, from_rows
 from pcs_core.validation import MAX_FILE_BYTES
 
 FORMAT = "pcs-ref-results"
@@ -83,7 +83,7 @@ def csv(rows: Sequence[Row]) -> str:
 
 def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -> bytes | str:
     head = {"format": FORMAT, "version": VERSIONS[suffix], "settings": settings}
-    c = pr.Constellation(rows[0].get("points", c.points), c.labels)  # they may have moved
+    c = from_rows(rows[0].get("points", c.points), c.labels)  # they may have moved
     rows = [{key: value for key, value in row.items() if key != "points"} for row in rows]
     points, labels = coordinates(c), c.labels
     if suffix == ".json":

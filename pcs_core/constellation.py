@@ -20,6 +20,7 @@ class Constellation:
     points: (M,) real or complex; real coordinates (M, D) for D up to 4; or complex (M, 2), for two
         polarisations. The dtype decides the noise: [-1, 1] is real and [-1+0j, 1+0j] complex.
         Kept as real (M,), as complex (M,), or above two dimensions as real (M, D).
+        A single row, as MATLAB keeps a vector, holds M real or complex points.
     labels: (M, K) bits, most significant first, or M integers from 0. Kept as (M, K) bits.
     """
 
@@ -27,13 +28,11 @@ class Constellation:
     labels: IntArray | None
 
     def __init__(self, points: ArrayLike, labels: ArrayLike | None = None) -> None:
-        c = check.coordinates("points", points)
-        check.count("the number of points", len(c), 1, check.MAX_POINTS)
-        if 0 < np.abs(c).max() < 1 / check.MAX_MAGNITUDE:
-            raise ValueError("points are all below 1e-100 in magnitude; rescale them")
-        kept: NDArray[Any] = c.view(np.complex128) if c.shape[1] == 2 else c
-        object.__setattr__(self, "points", read_only(kept if c.shape[1] > 2 else kept[:, 0].copy()))
-        object.__setattr__(self, "labels", None if labels is None else label_bits(labels, len(c)))
+        one_label = labels is not None and check.integers("labels", labels).shape[:1] == (1,)
+        c = check.coordinates("points", points, dimensions=1)  # a single row is a vector ...
+        if one_label and check.as_array(labels).size != len(c):  # ... unless it has one label
+            c = check.coordinates("points", points)
+        _fill(self, c, labels)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -49,7 +48,25 @@ class Constellation:
         return f"<Constellation of {len(self)} {kind} points, {bits} labels>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Constellation, (self.points, self.labels)
+        return from_rows, (self.points, self.labels)
+
+
+def from_rows(points: ArrayLike, labels: ArrayLike | None = None) -> Constellation:
+    """Where each row is known to be one point, even if it is the only row."""
+    constellation = Constellation.__new__(Constellation)
+    _fill(constellation, check.coordinates("points", points), labels)
+    return constellation
+
+
+def _fill(constellation: Constellation, c: FloatArray, labels: ArrayLike | None) -> None:
+    check.count("the number of points", len(c), 1, check.MAX_POINTS)
+    if 0 < np.abs(c).max() < 1 / check.MAX_MAGNITUDE:
+        raise ValueError("points are all below 1e-100 in magnitude; rescale them")
+    kept: NDArray[Any] = c.view(np.complex128) if c.shape[1] == 2 else c
+    vars(constellation).update(
+        points=read_only(kept if c.shape[1] > 2 else kept[:, 0].copy()),
+        labels=None if labels is None else label_bits(labels, len(c)),
+    )
 
 
 def coordinates(constellation: Constellation) -> FloatArray:
@@ -85,6 +102,8 @@ def require_constellation(constellation: object) -> None:
 def label_bits(labels: ArrayLike, size: int) -> IntArray:
     """Distinct labels, given as bits or as integers from 0, as read-only (size, K) bits."""
     array = check.integers("labels", labels)
+    if array.shape == (1, size) and size > 1:
+        array = array[0]
     if array.ndim not in (1, 2) or len(array) != size or not array.size:
         raise ValueError(
             f"labels has shape {array.shape}; pass {size} integers or bits of shape ({size}, K)"

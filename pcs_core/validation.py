@@ -29,17 +29,23 @@ def as_array(value: Any) -> NDArray[Any]:
     return array.astype(float) if "float" in array.dtype.name and array.dtype.kind == "V" else array
 
 
-def numbers(name: str, value: Any, *, infinite: bool = False) -> NDArray[Any]:
-    """A list, array or tensor as a numeric array without NaN. It may share memory."""
+def _converted(name: str, value: Any) -> NDArray[Any]:
+    if isinstance(value, float | int) or (type(value) is np.ndarray and value.dtype.kind != "V"):
+        return np.asarray(value)
     if isinstance(value, np.ndarray) and np.any(getattr(value, "mask", False)):
         raise ValueError(
             f"{name} has masked entries, which would count as data; drop those samples from every "
             "array, as in y[~y.mask], or fill them"
         )
     try:
-        array = as_array(value)
+        return as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{name} is not an array; pass numbers in rows of one length") from error
+
+
+def numbers(name: str, value: Any, *, infinite: bool = False) -> NDArray[Any]:
+    """A list, array or tensor as a numeric array without NaN. It may share memory."""
+    array = _converted(name, value)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, not {value!r:.60}")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
@@ -98,9 +104,11 @@ def _span(low: float, high: float) -> str:
     return f"of at least {low:,.9g}" if high == np.inf else f"from {low:,.9g} to {high:,.9g}"
 
 
-def choice(name: str, value: Any, options: Sequence[Any]) -> None:
-    if not isinstance(value, str | int | None) or value not in options:
+def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
+    """The option that the value equals, which may be one of NumPy's scalars."""
+    if not isinstance(value, str | int | np.integer | np.bool_ | None) or value not in options:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}")
+    return options[options.index(value)]
 
 
 def vector(array: NDArray[Any]) -> NDArray[Any]:
@@ -135,11 +143,14 @@ def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> Floa
     return array + 0.0  # turns -0.0 into 0.0
 
 
-def coordinates(name: str, value: Any) -> FloatArray:
-    """A real (N, D) copy of real or complex values: (N,), or with up to four coordinates a row."""
+def coordinates(name: str, value: Any, dimensions: int = MAX_DIMENSIONS) -> FloatArray:
+    """A real (N, D) copy of real or complex values: (N,), or with up to four coordinates a row.
+
+    A single row is one value if it has at most `dimensions` coordinates, and else a vector.
+    """
     array = np.atleast_1d(numbers(name, value))
     shape = array.shape
-    if array.size * (1 + np.iscomplexobj(array)) > MAX_DIMENSIONS:  # so a row is no single value
+    if array.size * (1 + np.iscomplexobj(array)) > dimensions:
         array = vector(array)
     if array.ndim == 1:
         array = array[:, None]
@@ -158,7 +169,8 @@ def coordinates(name: str, value: Any) -> FloatArray:
 
 def received_and_sent(y: Any, x: Any) -> tuple[FloatArray, FloatArray]:
     """y as (N, D) and x as (M, D), with the same D."""
-    y, x = coordinates("y", y), coordinates("x", x)
+    x = coordinates("x", x)
+    y = coordinates("y", y, x.shape[1])
     if y.shape[1] != x.shape[1] and max(y.shape[1], x.shape[1]) > 2:
         raise ValueError(
             f"the received values y have {y.shape[1]} real coordinates, and the points "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pcs_ref as pr
-from pcs_core.constellation import coordinates
+from pcs_core.constellation import coordinates, from_rows
 from pcs_core.scaling import scale
 from pcs_oracle._settings import Array, Settings
 
@@ -180,7 +180,7 @@ def _case(settings: Settings, row: _Row) -> Case:
     if own is None:
         points, labels = _constellation(row.family, row.size, settings.dimensions, rng)
     else:
-        labelled = pr.Constellation(own.points, range(len(own))) if own.labels is None else own
+        labelled = from_rows(own.points, range(len(own))) if own.labels is None else own
         points, labels = coordinates(own).copy(), np.array(labelled.labels)
     p = settings.p if row.shape == "given" else _distribution(row.shape, points, rng)
     if settings.method == "any":

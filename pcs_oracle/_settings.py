@@ -59,9 +59,11 @@ def refuse_unknown(keywords: Iterable[str], known: Sequence[str]) -> None:
 
 def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> Settings:
     refuse_unknown(keywords, known)
-    for name, options in CHOICES.items():
-        check.choice(name, keywords.get(name, options[0]), options)
-    checked: dict[str, Any] = {"tolerance": tolerance_from(keywords.get("tolerance"))}
+    checked = {
+        name: check.choice(name, keywords.get(name, options[0]), options)
+        for name, options in CHOICES.items()
+    }
+    checked["tolerance"] = tolerance_from(keywords.get("tolerance"))
     if keywords.get("snr_db") is not None:
         checked["snr_db"] = pr.AWGN(keywords["snr_db"]).snr_db
     settings = Settings(**keywords | checked | {"p": _own_p(keywords)})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import pcs_ref as pr
-from pcs_core.constellation import coordinates, energies
+from pcs_core.constellation import coordinates, energies, from_rows
 from pcs_core.protocols import memoryless
 from pcs_core.scaling import scale
 from pcs_oracle._cases import Case, channel_of
@@ -166,7 +166,7 @@ def new_trial(
 
 
 def trial_of(case: Case, settings: Settings) -> Trial:
-    constellation = pr.Constellation(case.points, case.labels)
+    constellation = from_rows(case.points, case.labels)
     batch = pr.Batch(case.indices, case.noise)
     return new_trial(case.name, settings, constellation, channel_of(case), case.p, batch)
 

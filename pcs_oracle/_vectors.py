@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-import pcs_ref as pr
-from pcs_core.constellation import coordinates
+from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
 from pcs_oracle._answers import JUDGED, NoAnswer, read
@@ -98,7 +97,7 @@ def _settings_in(written: Any) -> Settings:
             keywords[key] = int(keywords[key])
     points, labels = keywords.pop("points", None), keywords.pop("labels", None)
     if points is not None:
-        keywords["constellation"] = pr.Constellation(points, labels)
+        keywords["constellation"] = from_rows(points, labels)
     return settings_from(keywords)
 
 

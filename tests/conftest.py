@@ -1,16 +1,20 @@
 import json
+import signal
 
 import pytest
 from support import DATA
 
 from pcs_cli import _progress, main
-from pcs_core import fast
+from pcs_core.fast import fallback
+
+# A background job ignores SIGINT, and so would the processes that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
 def no_kernel_fails_unseen():
     yield
-    assert not fast.failures
+    assert not fallback.failures
 
 
 @pytest.fixture(autouse=True)

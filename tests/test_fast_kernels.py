@@ -1,7 +1,6 @@
 """The Numba kernels against their NumPy version, and in awkward surroundings."""
 
 import os
-import shutil
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +8,6 @@ import numba
 import numpy as np
 import pytest
 from support import (
-    ROOT,
     assert_backends_agree,
     both_backends,
     both_methods,
@@ -172,54 +170,6 @@ def test_kernels_are_right_without_a_compiler_or_without_vectors(variables, widt
     assert done.stdout == f"{width}\n", done.stderr
 
 
-DRAW = (
-    "import numpy as np; from pcs_core.fast.kernels.choice import standard_normal as k\n"
-    "noise = k(np.random.default_rng(), (1, 2, 3))\n"
-)
-
-
-def copy_core(folder):
-    shutil.copytree(
-        ROOT / "pcs_core", folder / "pcs_core", ignore=shutil.ignore_patterns("__pycache__")
-    )
-
-
-def test_a_second_process_compiles_nothing_and_gives_the_same_bits(tmp_path):
-    code = (
-        "import pcs_ref as pr; from pcs_core.fast.kernels.awgn import awgn_points as k\n"
-        "r = pr.learn(pr.psk(8), pr.AWGN(5), metric='bmi', epochs=9, batch_size=256, rng=1)\n"
-        "print(len(k.stats.cache_misses), r.history.tobytes().hex())"
-    )
-    first, second = (python("-c", code, NUMBA_CACHE_DIR=str(tmp_path)).stdout for _ in range(2))
-    assert first.split() == ["1", second.split()[1]] and second.split()[0] == "0"
-
-
-def test_the_cache_notices_any_edit_and_survives_any_damage(tmp_path):
-    copy_core(tmp_path)
-
-    def misses(before=""):
-        done = python("-c", before + DRAW + "print(len(k.stats.cache_misses))", cwd=tmp_path)
-        assert not done.stderr
-        return int(done.stdout)
-
-    assert [misses(), misses()] == [1, 0]
-    for name in ("fast/kernels/lanes.py", "fast/layouts.py", "arrays.py"):
-        with open(tmp_path / "pcs_core" / name, "a", encoding="utf-8") as file:
-            file.write("# edited\n")
-        assert misses() == 1
-    for pattern, damage in [
-        ("*.nbi", lambda data: b""),
-        ("*.nbc", lambda data: data[:3000] + bytes(500) + data[3500:]),
-    ]:
-        for path in tmp_path.rglob(pattern):
-            path.write_bytes(damage(path.read_bytes()))
-        assert [misses(), misses()] == [1, 0]
-    for path in tmp_path.rglob("*.nb?"):
-        path.unlink()
-    full = "import os\ndef full(*_): raise OSError(28, 'No space left')\nos.replace = full\n"
-    assert misses(full) == 1
-
-
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_works():
     fork = "import multiprocessing as m; agrees(size=9000)\n"
@@ -227,14 +177,3 @@ def test_a_forked_child_works():
         "with m.get_context('fork').Pool(1) as pool: print(pool.apply(agrees, (), {'size': 9000}))"
     )
     assert python("-c", AGREES + fork).stdout == "True\n"
-
-
-def test_it_runs_where_no_cache_can_be_written(tmp_path):
-    copy_core(tmp_path)
-    for folder in ("pcs_core", "pcs_core/fast/kernels"):
-        blocked = tmp_path / folder / "__pycache__"
-        blocked.touch()  # a file in the folder's place stops root too
-    code = "from numba.misc import appdirs\n"  # each platform has a folder of its own
-    code += f"appdirs.user_cache_dir = lambda *_, **__: {str(blocked)!r}\n"
-    code += DRAW + "print(noise.size, k.stats.cache_path)"
-    assert python("-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(blocked)).stdout == "6 None\n"

@@ -15,6 +15,7 @@ from pcs_core.truth.gaussian_rule import GaussianRule
 from pcs_core.truth.general_rule import general_integrals
 from pcs_core.truth.nodes import hermite_nodes, trapezoid_nodes
 from pcs_core.truth.quadrature import Quadrature
+from pcs_core.truth.separable import SeparableGaussians
 
 RNG = np.random.default_rng(0)
 CONSTELLATIONS = {
@@ -286,3 +287,21 @@ def test_the_required_snr_inverts_the_rate_near_both_ends(snr_db, constraint):
     c = pr.Constellation(pr.pam(4).points / 4, pr.pam(4).labels)
     rate = pr.exact_rate(c, pr.AWGN(snr_db, constraint)).value
     close(pr.required_snr(c, rate, constraint=constraint), snr_db, 1e-5)
+
+
+def test_a_table_of_levels_serves_only_points_that_fill_it(monkeypatch):
+    choices, by_levels = [], SeparableGaussians.by_levels
+
+    def recorded(self, count):
+        choices.append(by_levels(self, count))
+        return choices[-1]
+
+    monkeypatch.setattr(SeparableGaussians, "by_levels", recorded)
+    quadrant = np.random.default_rng(1).random((256, 2)) @ [1, 1j]
+    mirrored = np.concatenate([quadrant, -quadrant, quadrant.conj(), -quadrant.conj()])
+    for points, with_table in [(mirrored, False), (pr.qam(1024).points, True)]:
+        choices.clear()
+        given = pr.exact_rate(pr.Constellation(points), pr.AWGN(15))
+        assert set(choices) == {with_table}
+        turned = pr.exact_rate(pr.Constellation(points * np.exp(0.3j)), pr.AWGN(15))
+        close(given.gradient, turned.gradient, 1e-9)

@@ -49,6 +49,18 @@ def test_the_fit_reaches_into_a_demapper_and_takes_data_without_noise():
     assert pr.measured_rates(pr.pam(2), CHANNEL, None, [0, 1], [-2, 2], fit=True).mi == 1
 
 
+def test_a_fit_replaces_every_snr_but_no_stated_variance():
+    sent, y = measure(QAM, 10, 5000)
+
+    def bmi(demapper):
+        return pr.measured_rates(QAM, pr.AWGN(3), None, sent, y, fit=True, demapper=demapper).bmi
+
+    for other in (pr.AWGN(3), pr.AWGN(3 + 1e-9), pr.AWGN(20)):
+        assert bmi(other) == bmi(pr.GaussianDemapper(other)) == bmi(None)
+        assert bmi(pr.MaxLogDemapper(other)) == bmi(pr.MaxLogDemapper(pr.AWGN(3)))
+    assert bmi(pr.GaussianDemapper(pr.AWGN(3), 10**-0.3)) < bmi(None) - 0.5
+
+
 def test_clean_data_draws_no_warning_at_any_size_or_snr():
     for seed in range(300):
         c, snr_db, size = (QAM, pr.pam(4))[seed % 2], seed % 45 - 10, 4 ** (seed % 7)

@@ -1,8 +1,11 @@
 """Bad arguments raise a ValueError that names them, before any kernel runs."""
 
+import pickle
+
 import numpy as np
 import pytest
 
+import pcs_oracle
 import pcs_ref as pr
 from pcs_core.fast.backend import Backend
 
@@ -83,3 +86,30 @@ def test_refusal(message, call, monkeypatch):
     monkeypatch.delattr(Backend, "sums")
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "row", [[-3, -1, 1, 3], [-1, 0, 1], [-1, 1], [1j, -1j], [1, 1j, -1], [*range(8)]], ids=str
+)
+def test_a_row_of_points_is_a_vector(row):
+    labels = np.arange(len(row))[::-1]
+    right = pr.Constellation(row, labels)
+    for given in (labels, labels[None], right.labels):
+        c = pr.Constellation([row], given)
+        assert c.points.tolist() == row and np.array_equal(c.labels, right.labels)
+    assert pr.Constellation([row]).points.tolist() == row
+    assert np.array_equal(pr.llrs(right, CH, None, [row]), pr.llrs(right, CH, None, row))
+
+
+def test_a_single_point_of_several_coordinates_stays_one():
+    assert pr.Constellation([[1, 2]], [0]).points.tolist() == [1 + 2j]
+    one = pr.Constellation([[1, 2, 3]], [[0, 1]])
+    assert pickle.loads(pickle.dumps(one)).points.tolist() == [[1, 2, 3]]
+    assert pr.llrs(pr.qam(4), CH, None, [[0.1, 0.2]]).shape == (1, 2)
+
+
+def test_numpy_s_scalars_are_choices():
+    assert pr.measured_rates(C, CH, None, [0, 3], [-2, 2.1], fit=np.True_).gain > 1
+    assert len(pr.learn(C, CH, epochs=0, average=np.int64(1)).p) == 4
+    vectors = pcs_oracle.vectors(dimensions=np.int64(1), extremes=np.False_)
+    assert vectors == pcs_oracle.vectors(dimensions=1)

@@ -1,6 +1,7 @@
 """Work on samples in fixed chunks, with the kernel that fits the link or else with NumPy."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, blocks
 from pcs_core.derivatives import Derivatives, Job, merged
-from pcs_core.fast import load_kernels, numpy_on_failure, threads
+from pcs_core.fast import threads
+from pcs_core.fast.fallback import NumbaFailure, load_kernels
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian
 from pcs_core.sampling import Batch
@@ -50,7 +52,7 @@ class Backend:
         parts: list[Derivatives] = []
         kernels = self._kernels() if job.link.true_noise and job.link.assumed_noise else None
         if kernels and (kernel := kernels.for_batch(job)):
-            with numpy_on_failure():
+            with suppress(NumbaFailure):
                 parts = threads.run(with_kernel, chunks, self.workers)
         if not parts:
             left[:] = True
@@ -68,7 +70,7 @@ class Backend:
         if worthwhile and isinstance(assumed, Gaussian) and (kernels := self._kernels()):
             kernel = kernels.for_demapping(link, p, assumed.sigma)
             arrays = np.ascontiguousarray(y), np.ascontiguousarray(sent), llrs, scores
-            with numpy_on_failure():
+            with suppress(NumbaFailure):
                 threads.run(
                     lambda rows: kernel(*(it[rows] for it in arrays)), _chunks(len(y)), self.workers
                 )
@@ -85,14 +87,14 @@ class Backend:
         ready: Iterable[FloatArray] = ()
         for part in blocks(count, shape[0] * shape[1], NOISE_AHEAD):
             draw = partial(self._standard_normal, source, (len(range(count)[part]), *shape))
-            drawn = threads.ahead(draw, self.workers) if self.workers > 1 else draw
+            drawing = threads.ahead(draw, self.workers)
             yield from ready
-            ready = drawn()
+            ready = drawing.result()
         yield from ready
 
     def _standard_normal(self, source: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         if kernels := self._kernels():
-            with numpy_on_failure():
+            with suppress(NumbaFailure):
                 return kernels.standard_normal(source, shape)
         return source.standard_normal(shape)
 

@@ -1,14 +1,18 @@
-"""Helper threads that survive a fork, calls from many threads, and the end of the main one."""
+"""Helper threads that survive a fork, calls from many threads, and the end of the main one.
+
+A signal handler may raise between any two lines of the main thread. So tasks are handed over with
+plain locks and queues, which are written in C. A Future or a Condition could be left locked.
+"""
 
 import math
 import os
-from collections import deque
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
 
 from pcs_core import validation as check
 
@@ -44,59 +48,92 @@ def cpu_quota(root: Path = Path("/")) -> float:
     return min(quotas)
 
 
-@cache
-def _pool(workers: int) -> ThreadPoolExecutor:
-    """Shared by all calls, since starting threads would cost a tenth of a batch.
+class Task(Generic[Result]):
+    """A call, which the first thread to claim it makes."""
 
-    The caller is one of the workers. With more threads than CPUs, a batch would wait for a helper
-    that was put aside in the middle of its chunk.
+    def __init__(self, function: Callable[[], Result]) -> None:
+        self.function, self.claim = function, threading.Lock()
+        self.outcome: SimpleQueue[tuple[Any, BaseException | None]] = SimpleQueue()
+
+    def run_on_helper(self) -> None:
+        if self.claim.acquire(blocking=False):
+            try:
+                self.outcome.put((self.function(), None))
+            except BaseException as error:
+                self.outcome.put((None, error))
+
+    def wait(self) -> Result:
+        """For a helper's result."""
+        value, error = self.outcome.get()
+        if error is not None:
+            raise error
+        return value
+
+    def result(self) -> Result:
+        """It makes the call itself if no helper has begun."""
+        return self.function() if self.claim.acquire(blocking=False) else self.wait()
+
+
+@cache
+def _pool(helpers: int) -> SimpleQueue[Task[Any]] | None:
+    """The queue of so many threads, or None if no thread can be had.
+
+    All calls share it, since starting threads would cost a tenth of a batch.
     """
-    return ThreadPoolExecutor(min(workers, MAX_THREADS) - 1, thread_name_prefix="pcs-ref")
+    tasks: SimpleQueue[Task[Any]] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            tasks.get().run_on_helper()
+
+    started = 0
+    with suppress(RuntimeError):
+        while started < helpers:
+            threading.Thread(target=serve, name="pcs-ref", daemon=True).start()
+            started += 1
+    return tasks if started else None
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
 
 
-def ahead(function: Callable[[], Result], workers: int) -> Callable[[], Result]:
-    """Offer a call to a helper. What is returned waits for it, or makes it if no helper has begun.
+def ahead(function: Callable[[], Result], workers: int) -> Task[Result]:
+    """Offer a call to a helper, if there is more than one worker.
 
-    The future is our own, since a submit that fails may still have queued the call.
+    The caller is one of the workers. With more threads than CPUs, a batch would wait for a helper
+    that was put aside in the middle of its chunk.
     """
-    future: Future[Result] = Future()
+    task = Task(function)
+    if tasks := _pool(min(workers, MAX_THREADS) - 1):
+        tasks.put(task)
+    return task
 
-    def call() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(function())
-            except BaseException as error:
-                future.set_exception(error)
 
-    with suppress(RuntimeError):  # the main thread has ended, or no more threads can be had
-        _pool(workers).submit(call)
-    return lambda: function() if future.cancel() else future.result()
+def away_from_signals(function: Callable[[], Result]) -> Result:
+    """Make a call off the main thread, which alone runs signal handlers; they can end the wait."""
+    if threading.current_thread() is threading.main_thread() and _pool(1):
+        return ahead(function, workers=2).wait()
+    return function()
 
 
 def run(function: Callable[[Item], Result], items: Sequence[Item], workers: int) -> list[Result]:
     """The function of each item, in their order, from this thread and up to workers - 1 others."""
-    waiting = deque(enumerate(items))
+    waiting = iter(list(enumerate(items)))  # a list's iterator gives each item to one thread
     results: list[Any] = [None] * len(items)
 
     def work() -> None:
         try:
-            while True:
-                try:
-                    index, item = waiting.popleft()
-                except IndexError:
-                    return
+            for index, item in waiting:
                 results[index] = function(item)
         finally:
-            waiting.clear()  # after an error or Ctrl-C, the others stop too
+            for _ in waiting:  # after an error or Ctrl-C, the others stop too
+                pass
 
     helpers = [ahead(work, workers) for _ in range(min(workers, len(items), MAX_THREADS) - 1)]
     try:
         work()
     finally:
-        for wait in helpers:
-            wait()
+        for helper in helpers:
+            helper.result()
     return results

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation, kind_of_points
+from pcs_core.constellation import from_rows, kind_of_points
 from pcs_core.files.columns import Column, as_labels, as_probabilities, real_where_meant
 
 _CURE = (
@@ -140,7 +140,7 @@ def _in_space(roles: Roles, size: int, width: int) -> Meaning | None:
         not named and any(column.headed for column in coordinates) and len(coordinates) == 3
     ):
         return None
-    points = Constellation(np.column_stack([column.values for column in coordinates])).points
+    points = from_rows(np.column_stack([column.values for column in coordinates])).points
     return _assemble(points, coordinates, labels + guessed, p, roles["index"])
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import Constellation, coordinates, require_constellation
+from pcs_core.constellation import Constellation, coordinates, from_rows, require_constellation
 from pcs_core.files import literal, saved, variables
 from pcs_core.files.binary import Variables, read_binary
 from pcs_core.files.cells import decode, refuse_oversized, split_lines
@@ -165,7 +165,7 @@ def read_constellation(
     """
     with _opened(path) as file:
         meaning = _meaning(file.content, at, variable)
-        bare = Constellation(meaning.points)
+        bare = from_rows(meaning.points)
     doubts, size = list(meaning.doubts), len(bare)
     if meaning.repeat and labels is None and meaning.labels is None:
         doubts.append(f"{meaning.repeat}; if these are sent symbols, keep each once")
@@ -184,7 +184,7 @@ def read_constellation(
         bits = np.arange(size)
         notes.append("no labels, so the row numbers serve")
     _notice("%s: %s; %s", path, file.kind, "; ".join(notes))
-    return Constellation(meaning.points, bits), meaning.p
+    return from_rows(meaning.points, bits), meaning.p
 
 
 def _columns_of_length(content: Table | Variables, size: int) -> list[Column]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray
-from pcs_core.constellation import COORDINATE_NAMES, Constellation
+from pcs_core.constellation import COORDINATE_NAMES, Constellation, from_rows
 from pcs_core.files.binary import Variables
 from pcs_core.files.cells import split_lines
 from pcs_core.files.columns import as_labels
@@ -80,7 +80,7 @@ def _check_version(version: Any, newest: int = 1) -> None:
 
 
 def _saved(points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
-    constellation = Constellation(points, labels)
+    constellation = from_rows(points, labels)
     p = check.reals("p", p).reshape(-1, len(constellation))
     found = {key: check.reals(key, places[key]).reshape(len(p)) for key in _PLACE if key in places}
     if not len(p):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_core import progress
 from pcs_core.arrays import LN2, FloatArray, blocks
-from pcs_core.constellation import Constellation
+from pcs_core.constellation import from_rows
 from pcs_core.link import Link
 from pcs_core.results import Optimum
 from pcs_core.truth.climbing import ascend, evaluate, fine_step, from_roots, search_settings
@@ -24,7 +24,7 @@ class _Shape:
     p: FloatArray
 
     def on(self, link: Link) -> Link:
-        return replace(link, constellation=Constellation(self.points, link.constellation.labels))
+        return replace(link, constellation=from_rows(self.points, link.constellation.labels))
 
 
 def _into_ball(u: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -153,7 +153,6 @@ class SeparableGaussians:
             self.exponents.append(squared_distances(half[first], nodes) / (-2 * width**2))
         self.least = least
         self.factors = [self.exp(it) for it in self.exponents]
-        self.lattice = max(map(len, self.factors)) <= len(x) / 2
 
     def exp(self, exponents: FloatArray) -> FloatArray:
         return np.exp(np.maximum(exponents, self.least)) * (exponents > self.least)
@@ -164,10 +163,21 @@ class SeparableGaussians:
         result.factors = [factor * np.exp(log_volume) for factor, log_volume in pairs]
         return result
 
+    def by_levels(self, count: int) -> bool:
+        """Whether sums for so many points cost less through a table of all pairs of levels.
+
+        The costs are the multiplications of `moments`. A table that wins is also no larger than
+        the points' own factors would be.
+        """
+        (rows, first), (columns, second) = (it.shape for it in self.factors)
+        table = rows * columns * self.powers[0].shape[1]
+        with_table = (rows + columns) * first * second + table * (first + second)
+        return with_table < 2 * count * first * second
+
     def mixture(self, amounts: FloatArray, members: IntArray) -> FloatArray:
         """The sum of some of the Gaussians, each times its amount; (n', n'')."""
         (left, right), (a, b) = self.factors, (it[members] for it in self.levels)
-        if not self.lattice:
+        if not self.by_levels(len(members)):
             return left[a].T @ (amounts[:, None] * right[b])
         table = np.bincount(a * len(right) + b, amounts, len(left) * len(right))
         return left.T @ (table.reshape(len(left), len(right)) @ right)
@@ -175,7 +185,7 @@ class SeparableGaussians:
     def moments(self, values: FloatArray, members: IntArray) -> FloatArray:
         """For some points, the sums of values times their Gaussians times 1, u and |u|^2."""
         (left, right), (a, b) = self.factors, (it[members] for it in self.levels)
-        if self.lattice:  # sum each pair of levels once
+        if self.by_levels(len(members)):  # sum each pair of levels once
             first = (left[:, None] * self.powers[0].T) @ (values @ right.T)
             second = (right[:, None] * self.powers[1].T) @ (left @ values).T
             first, second = first[a, :, b], second[b, :, a]

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray
-from pcs_core.derivatives import Derivatives
-from pcs_core.fast.kernels.elementary import exp2
+from pcs_core.arrays import BoolArray, FloatArray, IntArray
+from pcs_core.fast.kernels.elementary import LN2, exp2
 from pcs_core.fast.kernels.jit import allocator, helper, kernel
 from pcs_core.fast.kernels.lanes import (
     WIDTH,
@@ -34,7 +33,7 @@ from pcs_core.fast.kernels.samples import (
     new_samples,
     radius,
 )
-from pcs_core.fast.kernels.tile import Tile, add_prior, finish, new_tile, score
+from pcs_core.fast.kernels.tile import Sums, Tile, add_prior, finish, joined, new_tile, score
 from pcs_core.fast.layouts import Layout
 
 SIGMA = math.sqrt(0.5 / LN2)  # the demapper's, in that unit
@@ -101,10 +100,11 @@ def awgn_points(
     indices: IntArray,
     noise: FloatArray,
     left: BoolArray,
+    out: Sums,
     symbols: Symbols,
     layout: Layout,
     per_unit: float,
-) -> Derivatives:
+) -> None:
     """Any points. d_points is 0 if per_unit is, our units in one of the sent points."""
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     size = len(symbols.p)
@@ -117,8 +117,8 @@ def awgn_points(
         if per_unit:
             _add_d_points(samples, symbols, layout, near, tile, sums)
     for k in range(len(sums)):
-        tile.d_points[k // size, k % size] += sums[k].sum()
-    return finish(symbols, tile, SIGMA, per_unit)
+        tile.d_points[k // size, k % size] += joined(sums, k)
+    finish(symbols, tile, SIGMA, per_unit, out)
 
 
 class _Factors(NamedTuple):
@@ -186,8 +186,13 @@ def as_grid(x: FloatArray, p: FloatArray, layout: Layout) -> tuple[FloatArray, .
 
 @kernel
 def awgn_grid(
-    indices: IntArray, noise: FloatArray, left: BoolArray, symbols: Symbols, layout: Layout
-) -> Derivatives:
+    indices: IntArray,
+    noise: FloatArray,
+    left: BoolArray,
+    out: Sums,
+    symbols: Symbols,
+    layout: Layout,
+) -> None:
     """As `awgn_points` without d_points, for complex points whose row gives I and column Q.
 
     There r_nm = r_na r_nb for any p, so only the lines need an exponential.
@@ -210,4 +215,4 @@ def awgn_grid(
             _line_masses(near.T, of_q, of_i, tile, rows + b)
         score(layout, samples, tile)
         _add_grid_prior(point[a:a_end, b:b_end], tile, of_i.ratio, of_q.ratio)
-    return finish(symbols, tile, SIGMA, 0.0)
+    finish(symbols, tile, SIGMA, 0.0, out)

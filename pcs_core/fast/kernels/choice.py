@@ -13,12 +13,13 @@ from pcs_core.fast.kernels.awgn import SIGMA, awgn_grid, awgn_points
 from pcs_core.fast.kernels.demap import FAINT, Receiver, gaussian_demap
 from pcs_core.fast.kernels.elementary import NOTHING
 from pcs_core.fast.kernels.imdd import imdd_max_log, imdd_table
-from pcs_core.fast.kernels.jit import kernel
 from pcs_core.fast.kernels.max_log import awgn_max_log
+from pcs_core.fast.kernels.noise import fill_with_noise
 from pcs_core.fast.kernels.samples import Symbols
-from pcs_core.fast.kernels.tile import LEAST_P
+from pcs_core.fast.kernels.tile import LEAST_P, Sums
 from pcs_core.fast.layouts import Layout, layouts
 from pcs_core.fast.likelihood_table import tabulate
+from pcs_core.fast.threads import away_from_signals
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian, SquareLaw
 
@@ -27,16 +28,23 @@ NEGLIGIBLE = 1e-18  # the share of a mass that the skipped points may have
 
 
 class BatchKernel:
-    """A kernel, with its arguments after the samples, and a factor on the samples' noise."""
+    """A kernel for a link, with its last arguments, and a factor on the samples' noise."""
 
     def __init__(
-        self, function: Callable[..., Derivatives], *arguments: Any, noise_gain: float = 1.0
+        self, function: Callable[..., None], link: Link, *arguments: Any, noise_gain: float = 1.0
     ) -> None:
         self.function, self.arguments, self.noise_gain = function, arguments, noise_gain
+        self.shape = link.points.shape
 
     def __call__(self, indices: IntArray, noise: FloatArray, left: BoolArray) -> Derivatives:
+        """d_log_sigma is that of the matched demapper, the only one that it serves on the fibre."""
         noise = noise if self.noise_gain == 1 else read_only(self.noise_gain * noise)
-        return self.function(indices, noise, left, *self.arguments)
+        size = self.shape[0]
+        of_symbols = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+        out = Sums(*of_symbols, d_points=np.zeros(self.shape), d_log_scale=np.zeros(1))
+        self.function(indices, noise, left, out, *self.arguments)
+        d_log_scale = out.d_log_scale.item()
+        return Derivatives(*of_symbols, out.d_points, d_log_scale, d_log_sigma=-d_log_scale)
 
 
 def for_batch(job: Job) -> BatchKernel | None:
@@ -63,12 +71,12 @@ def _for_awgn(job: Job, true_sigma: float, assumed_sigma: float) -> BatchKernel:
     symbols = _symbols(job, by_label, scale * per_unit, depth)
     gain = true_sigma / assumed_sigma
     if link.max_log:
-        return BatchKernel(awgn_max_log, symbols, by_label, per_unit, noise_gain=gain)
+        return BatchKernel(awgn_max_log, link, symbols, by_label, per_unit, noise_gain=gain)
     if job.points_gradient:
-        return BatchKernel(awgn_points, symbols, by_label, per_unit, noise_gain=gain)
+        return BatchKernel(awgn_points, link, symbols, by_label, per_unit, noise_gain=gain)
     if grid is None:
-        return BatchKernel(awgn_points, symbols, by_label, 0.0, noise_gain=gain)
-    return BatchKernel(awgn_grid, symbols, grid, noise_gain=gain)
+        return BatchKernel(awgn_points, link, symbols, by_label, 0.0, noise_gain=gain)
+    return BatchKernel(awgn_grid, link, symbols, grid, noise_gain=gain)
 
 
 def _for_imdd(job: Job) -> BatchKernel | None:
@@ -78,7 +86,7 @@ def _for_imdd(job: Job) -> BatchKernel | None:
         return None
     _, by_label = layouts(link.constellation, link.metric)
     symbols = _symbols(job, by_label, 1.0, depth=np.full(link.size, np.inf))
-    return BatchKernel(imdd_max_log if link.max_log else imdd_table, symbols, by_label, table)
+    return BatchKernel(imdd_max_log if link.max_log else imdd_table, link, symbols, by_label, table)
 
 
 def _symbols(job: Job, layout: Layout, factor: float, depth: FloatArray) -> Symbols:
@@ -87,7 +95,6 @@ def _symbols(job: Job, layout: Layout, factor: float, depth: FloatArray) -> Symb
     in_range = (p >= LEAST_P) & (omega * job.counts <= MAX_IMBALANCE * p)
     return Symbols(
         axes=tuple(range(len(x))),
-        dimensions=job.link.dimensions,
         x=x,
         x_by_i=x.take(layout.by_i, axis=1),
         p=p,
@@ -139,7 +146,8 @@ def for_demapping(link: Link, p: FloatArray, sigma: float) -> Callable[..., None
     return partial(gaussian_demap, receiver, layout)
 
 
-@kernel
-def standard_normal(rng: np.random.Generator, shape: tuple[int, int, int]) -> FloatArray:
-    """The same numbers as NumPy draws, in less than half the time."""
-    return rng.standard_normal(shape)
+def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
+    """Numba unpacks a Generator with Python code, and crashes if a signal handler raises there."""
+    noise = np.empty(shape)
+    away_from_signals(partial(fill_with_noise, rng, noise.reshape(-1)))
+    return noise

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_core.arrays import LN2, FloatArray, IntArray
+from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.fast.kernels.awgn import as_grid
-from pcs_core.fast.kernels.elementary import NOTHING, exp2, larger, log
+from pcs_core.fast.kernels.elementary import LN2, NOTHING, exp2, larger, log
 from pcs_core.fast.kernels.jit import helper, kernel
 from pcs_core.fast.kernels.lanes import WIDTH, Lanes, Rows, floats, greatest, new_rows, where
 from pcs_core.fast.kernels.tile import gather

@@ -4,10 +4,10 @@ import math
 
 from numpy.polynomial import Chebyshev, Polynomial
 
-from pcs_core.arrays import LN2
 from pcs_core.fast.kernels.jit import helper
 from pcs_core.fast.kernels.lanes import Lanes, exponent, where, with_exponent
 
+LN2 = math.log(2)
 LEAST_POWER = -430.0  # smaller ratios cannot matter beside LEAST_P; as 0 they avoid subnormals
 NOTHING = -1e300  # stands for log2 of 0, since infinities would make NaN
 

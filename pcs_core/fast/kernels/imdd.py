@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray
-from pcs_core.derivatives import Derivatives
-from pcs_core.fast.kernels.elementary import exp2
+from pcs_core.arrays import BoolArray, FloatArray, IntArray
+from pcs_core.fast.kernels.elementary import LN2, exp2
 from pcs_core.fast.kernels.jit import helper, kernel
 from pcs_core.fast.kernels.lanes import WIDTH, floats
 from pcs_core.fast.kernels.max_log import find_leaders, new_leaders, score_leaders
 from pcs_core.fast.kernels.samples import Samples, Symbols, below, load, new_samples
-from pcs_core.fast.kernels.tile import Tile, add_prior, finish, new_tile, score
+from pcs_core.fast.kernels.tile import Sums, Tile, add_prior, finish, new_tile, score
 from pcs_core.fast.layouts import Layout
 from pcs_core.fast.likelihood_table import DEGREE, LikelihoodTable
 
@@ -36,10 +35,11 @@ def imdd_table(
     indices: IntArray,
     noise: FloatArray,
     left: BoolArray,
+    out: Sums,
     symbols: Symbols,
     layout: Layout,
     table: LikelihoodTable,
-) -> Derivatives:
+) -> None:
     """It gives no derivative in the points or the scale."""
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     l, every = np.empty(len(symbols.p)), np.arange(len(symbols.p))
@@ -53,7 +53,7 @@ def imdd_table(
                 tile.mass[layout.cells[side, m]] += symbols.p[m] * tile.ratio[m]
         score(layout, samples, tile)
         add_prior(layout, every, tile)
-    return finish(symbols, tile, np.inf, 0.0)
+    finish(symbols, tile, np.inf, 0.0, out)
 
 
 @kernel
@@ -61,10 +61,11 @@ def imdd_max_log(
     indices: IntArray,
     noise: FloatArray,
     left: BoolArray,
+    out: Sums,
     symbols: Symbols,
     layout: Layout,
     table: LikelihoodTable,
-) -> Derivatives:
+) -> None:
     """As `imdd_table`, for the max-log BMI. Each class must have some probability."""
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     lines, classes = new_leaders(len(tile.mass)), new_leaders(len(tile.classes))
@@ -73,4 +74,4 @@ def imdd_max_log(
         _log_ratios(table, samples, l, tile)
         find_leaders(symbols, layout, every, tile, lines, classes)
         score_leaders(samples, symbols, classes, tile, left)
-    return finish(symbols, tile, np.inf, 0.0)
+    finish(symbols, tile, np.inf, 0.0, out)

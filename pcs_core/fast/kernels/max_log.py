@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_core.arrays import LN2, BoolArray, FloatArray, IntArray
-from pcs_core.derivatives import Derivatives
+from pcs_core.arrays import BoolArray, FloatArray, IntArray
 from pcs_core.fast.kernels.awgn import SIGMA, log_ratio
-from pcs_core.fast.kernels.elementary import NOTHING, exp2, larger, log
+from pcs_core.fast.kernels.elementary import LN2, NOTHING, exp2, larger, log
 from pcs_core.fast.kernels.jit import allocator, helper, kernel
 from pcs_core.fast.kernels.lanes import Lanes, Rows, floats, new_rows, where
 from pcs_core.fast.kernels.samples import Samples, Symbols, load, neighbours, new_samples
-from pcs_core.fast.kernels.tile import Tile, add_scores, finish, new_tile
+from pcs_core.fast.kernels.tile import Sums, Tile, add_scores, finish, new_tile
 from pcs_core.fast.layouts import Layout
 
 TIE = 1e-9  # closer than this, rounding may pick the leader
@@ -136,10 +135,11 @@ def awgn_max_log(
     indices: IntArray,
     noise: FloatArray,
     left: BoolArray,
+    out: Sums,
     symbols: Symbols,
     layout: Layout,
     per_unit: float,
-) -> Derivatives:
+) -> None:
     """As `awgn_points`. Each class must have some probability."""
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     lines, classes = new_leaders(len(tile.mass)), new_leaders(len(tile.classes))
@@ -150,4 +150,4 @@ def awgn_max_log(
             tile.ratio[k] = log_ratio(samples, symbols, near[k])[0]
         find_leaders(symbols, layout, near, tile, lines, classes)
         score_leaders(samples, symbols, classes, tile, left)
-    return finish(symbols, tile, SIGMA, per_unit)
+    finish(symbols, tile, SIGMA, per_unit, out)

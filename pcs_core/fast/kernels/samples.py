@@ -18,7 +18,6 @@ class Symbols(NamedTuple):
     """What a kernel knows of each symbol. One whose omega is 0 is left to NumPy."""
 
     axes: tuple[int, ...]
-    dimensions: int  # D, the axes in use
     x: FloatArray  # (axes, M), the points
     x_by_i: FloatArray  # the same, in the order of layout.by_i
     p: FloatArray

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.derivatives import Derivatives
 from pcs_core.fast.kernels.elementary import log
 from pcs_core.fast.kernels.jit import allocator, helper
 from pcs_core.fast.kernels.lanes import Rows, add_to, floats, new_rows, new_sums, where
@@ -13,6 +12,17 @@ from pcs_core.fast.kernels.samples import Samples, Symbols
 from pcs_core.fast.layouts import Layout
 
 LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so a posterior is at least LEAST_P / max r
+
+
+class Sums(NamedTuple):
+    """The arrays of `Derivatives` that a kernel fills. They start as zeros."""
+
+    samples: FloatArray
+    mean_score: FloatArray
+    scatter: FloatArray
+    d_prior: FloatArray
+    d_points: FloatArray
+    d_log_scale: FloatArray  # one entry
 
 
 class Tile(NamedTuple):
@@ -147,24 +157,29 @@ def add_prior(layout: Layout, near: IntArray, tile: Tile) -> None:
         add_to(tile.d_prior, m, tile.ratio[k] * f)
 
 
-@allocator
-def finish(symbols: Symbols, tile: Tile, sigma: float, per_unit: float) -> Derivatives:
+@helper
+def joined(sums: FloatArray, index: int) -> float:
+    """The value of a running sum."""
+    total = 0.0
+    for part in range(sums.shape[1]):
+        total += sums[index, part]
+    return total
+
+
+@helper
+def finish(symbols: Symbols, tile: Tile, sigma: float, per_unit: float, out: Sums) -> None:
     """From the running sums. sigma is in the kernel's units, per_unit of which make one of x.
 
-    An infinite sigma makes the derivatives in the points and the scale 0. d_log_sigma is that of
-    the matched demapper, the only one that a kernel serves on the fibre.
+    An infinite sigma makes the derivatives in the points and the scale 0.
     """
-    size = len(symbols.p)
-    mean, scatter, d_prior = np.zeros(size), np.zeros(size), np.zeros(size)
-    d_points = np.zeros((size, symbols.dimensions))
-    for m in range(size):
-        d_prior[m] = tile.d_prior[m].sum()
-        for axis in range(symbols.dimensions):
-            d_points[m, axis] = tile.d_points[axis, m] * (per_unit / sigma**2)
+    for m in range(len(symbols.p)):
+        out.samples[m], out.d_prior[m] = tile.samples[m], joined(tile.d_prior, m)
+        for axis in range(out.d_points.shape[1]):
+            out.d_points[m, axis] = tile.d_points[axis, m] * (per_unit / sigma**2)
         if tile.samples[m] > 0:
             offset = tile.offsets[m] / tile.samples[m]
-            mean[m], scatter[m] = tile.first[m] + offset, tile.squares[m] - offset * tile.offsets[m]
+            out.mean_score[m] = tile.first[m] + offset
+            out.scatter[m] = tile.squares[m] - offset * tile.offsets[m]
             if not len(tile.classes):  # the sent symbol's part of MI
-                d_prior[m] += tile.samples[m] * symbols.omega[m] / symbols.p[m]
-    d_log_scale = tile.d_log_scale[0].sum() / sigma**2
-    return Derivatives(tile.samples, mean, scatter, d_prior, d_points, d_log_scale, -d_log_scale)
+                out.d_prior[m] += tile.samples[m] * symbols.omega[m] / symbols.p[m]
+    out.d_log_scale[0] = joined(tile.d_log_scale, 0) / sigma**2
