@@ -52,9 +52,9 @@ from pcs_core.sampling import (
     composition,
     composition_of,
     draw_batch,
+    in_order,
     quantize,
     sample_count,
-    sorted_batch,
 )
 from pcs_core.scaling import peak_shares
 from pcs_core.scripts import package_path
@@ -80,42 +80,40 @@ from pcs_ref.demappers import (
     sensitivity,
 )
 
+# The two estimators
 
-def _value_and_gradient(link: Link, job: Job, sums: Derivatives) -> tuple[float, FloatArray, Terms]:
-    """The value, (2) or (5), its gradient in p, (4), and the five terms of that; all in nats."""
-    p, omega = job.p, job.omega
 
-    # The average constraint makes s = (sum p |c|^2)^(-1/2).
-    log_scale_in_p = -link.energy / (2 * p @ link.energy) if link.average else np.zeros(link.size)
-    log_sigma_in_p, _ = log_sigma_gradients(link.channel, link.constellation, p, job.q)
-
-    value = -times_log(p, p).sum() + (omega * job.counts) @ sums.mean_score  # (2), (5)
-    terms = Terms(
-        entropy=-log(p) - 1,  # (4), first line
-        sampling=sums.mean_score,  # (4), second line: the term that autodiff loses
-        prior=sums.d_prior,  # (4), third line: p is the demapper's prior, ...
-        normalization=sums.d_log_scale * log_scale_in_p,  # ... it sets the scale, ...
-        noise=sums.d_log_sigma * log_sigma_in_p,  # ... and on the fibre it sets the noise
+def _weigh(link: Link, p: FloatArray, counts: IntArray, *, method: str, in_points: bool) -> Job:
+    """The weights omega, and the scale and the noise that a batch of these counts |B_m| meets."""
+    q = counts / counts.sum()
+    # Gradient addition has omega = 1 / N, and importance weights omega = w_m / N = p_m / |B_m|.
+    weight = q * (p > 0) if method == "aref" else p
+    return Job(
+        link=link.given(p, q),  # on the fibre, the input settles the SNR
+        p=p,
+        q=q,
+        counts=counts,
+        weight=weight,
+        scale=link.scale(p),
+        log_sigma=log_sigma_gradients(link.channel, link.constellation, p, q),
+        in_points=in_points,
     )
-    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization + terms.noise
-    if not p.all():
-        gradient, terms = _limits_at_zero(job, gradient, terms)
-    return float(value), gradient, terms
 
 
 def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Derivatives:
-    """The sums over some samples, in plain NumPy. Every kernel gives the same, only faster."""
+    """Send, demap and sum some samples, in NumPy. Every kernel gives the same, only faster."""
     link, p = job.link, job.p
-    x = link.scale(p) * link.points  # normalise; (M, D)
+    x = job.scale * link.points  # normalise; (M, D)
     y = link.transmit(x[sent], noise)  # send; (N, D)
     decisions = posterior(link, p, link.log_likelihood(y, x), sent)
     g = score(decisions)  # (N,)
-    over_prior = sensitivity(decisions, job.log_omega[sent])  # omega_n A_nm / p_m; (N, M)
+    log_omega = log(job.weight[sent]) - np.log(job.counts[sent])  # (N,)
+    over_prior = sensitivity(decisions, log_omega)  # omega_n A_nm / p_m; (N, M)
 
     samples, mean_score, scatter = score_statistics(g, sent, link.size)
     d_prior = over_prior.sum(axis=0) if link.uses_prior else np.zeros(link.size)
     d_points, d_log_scale, d_log_sigma = np.zeros_like(x), 0.0, 0.0
-    if link.average or job.points_gradient:
+    if link.average or job.in_points:
         # The points act through l_nm: x_m is the demapper's model, and y_n moves with x[sent].
         omega_a = over_prior * p if link.uses_prior else over_prior
         dl_dx, dl_dy = link.log_likelihood_gradients(y, x)  # each (N, M, D)
@@ -128,69 +126,100 @@ def _sums(job: Job, sent: IntArray, noise: FloatArray) -> Derivatives:
         d_log_scale = float((omega_a * dl_dlog_s).sum())
         if link.matched:  # the scores depend on s / sigma alone
             d_log_sigma = -d_log_scale
-        elif job.noise_term:  # sigma moves y alone, and dy / d ln sigma is the noise y - x
+        elif job.log_sigma:  # sigma moves y alone, and dy / d ln sigma is the noise y - x
             d_log_sigma = float(np.einsum("nm,nmd,nd->", omega_a, dl_dy, y - x[sent]))
     return Derivatives(samples, mean_score, scatter, d_prior, d_points, d_log_scale, d_log_sigma)
 
 
-def _job(link: Link, p: FloatArray, counts: IntArray, *, method: str, points_gradient: bool) -> Job:
-    """The weights omega, and the channel that a batch of these counts |B_m| meets."""
-    size = counts.sum()
-    if method == "aref":
-        log_omega = np.where(p > 0, -np.log(size), -np.inf)  # omega = 1 / N
-    else:
-        log_omega = log(p) - np.log(np.maximum(counts, 1))  # omega = w_m / N = p_m / |B_m|
-    return Job(
-        link=link.given(p, counts / size),
-        p=p,
-        counts=counts,
-        log_omega=log_omega,
-        points_gradient=points_gradient,
-        noise_term=link.input_dependent,
+def _value_and_gradient(job: Job, sums: Derivatives) -> tuple[float, FloatArray, Terms]:
+    """The value, (2) or (5), its gradient in p, (4), and the five terms of that; all in nats."""
+    link, p, none = job.link, job.p, np.zeros(len(job.p))
+
+    # The average constraint makes s = (sum p |c|^2)^(-1/2).
+    log_scale_in_p = -(job.scale**2) / 2 * link.energy if link.average else none
+    log_sigma_in_p = job.log_sigma.in_p if job.log_sigma else none
+
+    log_p = log(p)
+    value = job.weight.dot(sums.mean_score) - p.dot(np.where(p, log_p, 0.0))  # (2), (5)
+    terms = Terms(
+        entropy=-1 - log_p,  # (4), first line
+        sampling=sums.mean_score,  # (4), second line: the term that autodiff loses
+        prior=sums.d_prior,  # (4), third line: p is the demapper's prior, ...
+        normalization=sums.d_log_scale * log_scale_in_p,  # ... it sets the scale, ...
+        noise=sums.d_log_sigma * log_sigma_in_p,  # ... and on the fibre it sets the noise
     )
+    gradient = terms.entropy + terms.sampling + terms.prior + terms.normalization + terms.noise
+    if np.count_nonzero(p) < len(p):
+        gradient, terms = _limits_at_zero(job, gradient, terms)
+    return float(value), gradient, terms
 
 
-def _estimate(
-    link: Link, p: FloatArray, batch: Batch, backend: Backend, *, method: str, points_gradient: bool
-) -> Estimate:
-    """All of it together, in bit."""
-    counts = composition_of(batch, link, needed=(p > 0) & (method != "aref"))
-    job = _job(link, p, counts, method=method, points_gradient=points_gradient)
-    sums = backend.sums(_sums, job, batch)  # a kernel, or `_sums` itself
-    value, gradient, terms = _value_and_gradient(link, job, sums)
-    return Estimate(
-        value=value / LN2,
-        standard_error=standard_error(sums, job.omega) / LN2,
-        gradient=gradient / LN2,
-        weight_gradient=job.q * np.where(counts > 0, gradient / LN2, 0.0),  # (3)
-        terms=Terms(**{name: term / LN2 for name, term in vars(terms).items()}),
-        points_gradient=_points_gradient(link, job, sums) / LN2 if points_gradient else None,
-    )
-
-
-def _points_gradient(link: Link, job: Job, sums: Derivatives) -> FloatArray:
+def _points_gradient(job: Job, sums: Derivatives) -> FloatArray:
     """For geometric shaping: a point c_m acts through x_m = s c_m, through s, and through sigma."""
-    p, s = job.p, link.scale(job.p)
-    shares = {"average": p, "peak": peak_shares(link.energy), "none": np.zeros(link.size)}
+    link, s = job.link, job.scale
+    shares = {"average": job.p, "peak": peak_shares(link.energy), "none": np.zeros(link.size)}
     log_scale_in_c = -(s**2) * shares[link.channel.constraint][:, None] * link.points
-    _, log_sigma_in_c = log_sigma_gradients(link.channel, link.constellation, p, job.q)
+    log_sigma_in_c = job.log_sigma.in_points if job.log_sigma else 0.0
     return s * sums.d_points + sums.d_log_scale * log_scale_in_c + sums.d_log_sigma * log_sigma_in_c
 
 
-def _limits_at_zero(job: Job, gradient: FloatArray, terms: Terms) -> tuple[FloatArray, Terms]:
-    """Where p_m = 0, the gradient is the limit from above.
+def _estimate(
+    link: Link, p: FloatArray, batch: Batch, backend: Backend, *, method: str, in_points: bool
+) -> Estimate:
+    """All of it together, in bit."""
+    counts = composition_of(batch, link, weighted_by=None if method == "aref" else p)
+    job = _weigh(link, p, counts, method=method, in_points=in_points)
+    sums = backend.sums(_sums, job, batch.indices, batch.noise)  # a kernel, or `_sums` itself
+    value, gradient, terms = _value_and_gradient(job, sums)
+    gradient = gradient / LN2
+    return Estimate(
+        value=value / LN2,
+        standard_error=standard_error(sums, job.weight) / LN2,
+        gradient=gradient,
+        weight_gradient=job.q * np.where(counts, gradient, 0.0),  # (3)
+        terms=Terms(*[term / LN2 for term in vars(terms).values()]),
+        points_gradient=_points_gradient(job, sums) / LN2 if in_points else None,
+    )
 
-    In each decision where m alone holds its side, its score has a part ln p_m, which `posterior`
-    left out. Each such part adds ln p_m to the sampling term, and 1 to the prior term. One of them
-    cancels the entropy's -ln p_m, so the limit can be finite although two of its terms are not.
+
+# Algorithm 1
+
+
+def _epoch(
+    link: Link,
+    p: FloatArray,
+    noises: Iterator[FloatArray],
+    backend: Backend,
+    *,
+    method: str,
+    size: int,
+) -> FloatArray:
+    """Its inner loop: p = w q / sum(w q), with q fixed and w stepped by COCOB.
+
+    Gradient addition has no q, and composes each batch anew. In its place stands the epoch's first
+    p, but at least 1 / N, or a symbol that is never sent would take steps too small to return.
     """
-    p = job.p
-    parts = job.link.lone_decisions(p) * (p == 0) * (job.counts > 0)
-    prior = terms.prior + parts
-    finite = -1 + terms.sampling + prior + terms.normalization + terms.noise
-    limit = times_log(parts - 1, p) + finite
-    sampling = terms.sampling + times_log(parts, p)
-    return np.where(p > 0, gradient, limit), replace(terms, sampling=sampling, prior=prior)
+    counts = composition(p, size, method)
+    sent = in_order(counts)
+    p = np.maximum(p, 1e-30)  # Algorithm 1 needs w > 0, also from a p0 with zeros
+    q = np.maximum(p, 1 / size) if method == "aref" else counts / size
+    w = p / q
+    optimizer = Cocob(w)
+    for noise in noises:
+        total = w @ q
+        p = w * q / total
+        if method == "aref":
+            counts = composition(p, size, method)
+            sent = in_order(counts)
+        job = _weigh(link, p, counts, method=method, in_points=False)
+        sums = backend.sums(_sums, job, sent, noise)
+        gradient = _value_and_gradient(job, sums)[1] / LN2
+        uphill = q * (gradient - p @ gradient) / total  # (3), through the renormalisation
+        w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step at most halves w, so w stays > 0
+    return w * q / (w @ q)
+
+
+# The public functions
 
 
 def weighted_rate(
@@ -216,7 +245,7 @@ def weighted_rate(
     """
     link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
     p = check.distribution(p, link.size)
-    return _estimate(link, p, batch, engine, method="weighted", points_gradient=points_gradient)
+    return _estimate(link, p, batch, engine, method="weighted", in_points=points_gradient)
 
 
 def aref_rate(
@@ -238,7 +267,7 @@ def aref_rate(
     """
     link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
     p = check.distribution(p, link.size)
-    return _estimate(link, p, batch, engine, method="aref", points_gradient=points_gradient)
+    return _estimate(link, p, batch, engine, method="aref", in_points=points_gradient)
 
 
 def learn(
@@ -297,38 +326,6 @@ def learn(
     return best
 
 
-def _epoch(
-    link: Link,
-    p: FloatArray,
-    noises: Iterator[FloatArray],
-    backend: Backend,
-    *,
-    method: str,
-    size: int,
-) -> FloatArray:
-    """The inner loop of Algorithm 1: p = w q / sum(w q), with q fixed and w stepped by COCOB.
-
-    Gradient addition has no q, and composes each batch anew. In its place stands the epoch's first
-    p, but at least 1 / N, or a symbol that is never sent would take steps too small to return.
-    """
-    counts = composition(p, size, method)
-    p = np.maximum(p, 1e-30)  # Algorithm 1 needs w > 0, also from a p0 with zeros
-    q = np.maximum(p, 1 / size) if method == "aref" else counts / size
-    w = p / q
-    optimizer = Cocob(w)
-    for noise in noises:
-        total = w @ q
-        p = w * q / total
-        if method == "aref":
-            counts = composition(p, size, method)
-        job = _job(link, p, counts, method=method, points_gradient=False)
-        sums = backend.sums(_sums, job, sorted_batch(counts, noise))
-        gradient = _value_and_gradient(link, job, sums)[1] / LN2
-        uphill = q * (gradient - p @ gradient) / total  # (3), through the renormalisation
-        w = np.maximum(optimizer.step(w, uphill), w / 2)  # a step at most halves w, so w stays > 0
-    return w * q / (w @ q)
-
-
 def optimize(
     constellation: Constellation,
     channel: Channel,
@@ -384,6 +381,25 @@ def required_snr(
     """
     link = make_link(constellation, AWGN(0, constraint), metric)
     return snr_for_rate(link, check.distribution(p, link.size), check.real("rate", rate))
+
+
+# The limits at p = 0
+
+
+def _limits_at_zero(job: Job, gradient: FloatArray, terms: Terms) -> tuple[FloatArray, Terms]:
+    """Where p_m = 0, the gradient is the limit from above.
+
+    In each decision where m alone holds its side, its score has a part ln p_m, which `posterior`
+    left out. Each such part adds ln p_m to the sampling term, and 1 to the prior term. One of them
+    cancels the entropy's -ln p_m, so the limit can be finite although two of its terms are not.
+    """
+    p = job.p
+    parts = job.link.lone_decisions(p) * (p == 0) * (job.counts > 0)
+    prior = terms.prior + parts
+    finite = -1 + terms.sampling + prior + terms.normalization + terms.noise
+    limit = times_log(parts - 1, p) + finite
+    sampling = terms.sampling + times_log(parts, p)
+    return np.where(p > 0, gradient, limit), replace(terms, sampling=sampling, prior=prior)
 
 
 __all__ = [

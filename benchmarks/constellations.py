@@ -32,6 +32,7 @@ def rings(count, each):
 
 def kinds():
     """The points, and an SNR."""
+    yield "a small grid", grid(64), 15
     yield "a grid", grid(1024), 25
     yield "a grid with a tenth missing", RNG.permutation(grid(1024))[:920], 25
     yield "a quarter of a grid", RNG.permutation(grid(4096))[:1024], 25

@@ -7,7 +7,15 @@ import numpy as np
 
 import pcs_ref as pr
 from benchmarks import peers
-from benchmarks.timing import fastest, once, peak_megabytes, print_hardware, scattered, turned_pair
+from benchmarks.timing import (
+    fastest,
+    once,
+    peak_megabytes,
+    print_hardware,
+    scattered,
+    shaped_in_4d,
+    turned_pair,
+)
 
 
 def hermite_bmi(c, snr_db, nodes=10):
@@ -29,6 +37,7 @@ def exact_rates():
     for name, c in {
         "a turned pair of 16-QAMs": turned_pair(16),
         "scattered": scattered(256, 4),
+        "geometrically shaped": shaped_in_4d(),
     }.items():
         ours = partial(pr.exact_rate, c, pr.AWGN(10), metric="bmi")
         theirs = partial(hermite_bmi, c, 10)

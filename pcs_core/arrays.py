@@ -22,10 +22,10 @@ def blocks(rows: int, columns: int, size: int = BLOCK) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
+@np.errstate(divide="ignore")
 def log(values: FloatArray) -> FloatArray:
     """Natural logarithm, with ln 0 = -inf and no warning."""
-    with np.errstate(divide="ignore"):
-        return np.log(values)
+    return np.log(values)
 
 
 def log_sum_exp(values: FloatArray) -> FloatArray:
@@ -47,7 +47,7 @@ def softmax(values: FloatArray) -> FloatArray:
 
 def times_log(factor: NDArray[Any], p: FloatArray) -> FloatArray:
     """factor * ln p, and 0 wherever the factor is 0."""
-    return factor * np.where(factor == 0, 0.0, log(p))
+    return factor * log(np.where(factor, p, 1.0))
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

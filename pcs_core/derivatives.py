@@ -1,39 +1,27 @@
 """The sums over a batch that an estimate needs: what is asked for, and what comes back."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.link import Link
+from pcs_core.protocols import NoiseGradients
 
 
-@dataclass(frozen=True)
-class Job:
-    """A batch holds symbol m counts[m] times, and each of those samples weighs omega[m].
+class Job(NamedTuple):
+    """One batch, but for its samples. Each array has one entry for each symbol."""
 
-    The link's channel is memoryless. The last two fields say whether d_points and d_log_sigma are
-    needed.
-    """
-
-    link: Link
+    link: Link  # on the memoryless channel that this batch meets
     p: FloatArray
-    counts: IntArray
-    log_omega: FloatArray
-    points_gradient: bool
-    noise_term: bool
-
-    @cached_property
-    def omega(self) -> FloatArray:
-        return np.exp(self.log_omega)
-
-    @property
-    def q(self) -> FloatArray:
-        """The batch's composition."""
-        return self.counts / self.counts.sum()
+    q: FloatArray  # the batch's composition
+    counts: IntArray  # |B_m|
+    weight: FloatArray  # the sum of omega_n over B_m, whose samples share it equally
+    scale: float  # s
+    log_sigma: NoiseGradients | None  # None unless the noise depends on the input
+    in_points: bool  # whether the gradient in the points is wanted
 
 
 class Derivatives(NamedTuple):
@@ -61,33 +49,37 @@ def merged(parts: Sequence[Derivatives]) -> Derivatives:
     """Of all samples, from those of some parts, which are added in their order."""
     if len(parts) == 1:
         return parts[0]
-    samples = np.array([part.samples for part in parts])
-    means = np.array([part.mean_score for part in parts])
-    total = samples.sum(axis=0)
-    mean = (samples * means).sum(axis=0) / np.maximum(total, 1)
-    scatters = np.array([part.scatter for part in parts]) + samples * (means - mean) ** 2
+    each = Derivatives._make(map(np.array, zip(*parts, strict=True)))  # a row for each part
+    total = each.samples.sum(axis=0)
+    mean = (each.samples * each.mean_score).sum(axis=0) / np.maximum(total, 1)
     return Derivatives(
         samples=total,
         mean_score=mean,
-        scatter=scatters.sum(axis=0),
-        d_prior=np.array([part.d_prior for part in parts]).sum(axis=0),
-        d_points=np.array([part.d_points for part in parts]).sum(axis=0),
+        scatter=(each.scatter + each.samples * (each.mean_score - mean) ** 2).sum(axis=0),
+        d_prior=each.d_prior.sum(axis=0),
+        d_points=each.d_points.sum(axis=0),
         d_log_scale=sum(part.d_log_scale for part in parts),
         d_log_sigma=sum(part.d_log_sigma for part in parts),
     )
 
 
-def standard_error(sums: Derivatives, omega: FloatArray) -> float:
+def standard_error(sums: Derivatives, weight: FloatArray) -> float:
     """Of sum_n omega_n g_n. The composition is fixed, so only variance within a symbol counts.
 
     A symbol sent once borrows the pooled variance of the others. If all were sent once, the
     variance across symbols stands in, which errs on the safe side.
     """
-    used = np.flatnonzero(omega * sums.samples)
-    samples, scatter = sums.samples[used], sums.scatter[used]
+    samples, scatter, means = sums.samples, sums.scatter, sums.mean_score
+    if np.count_nonzero(weight * samples) < len(weight):
+        used = weight * samples > 0
+        weight, samples, scatter, means = weight[used], samples[used], scatter[used], means[used]
     freedom = samples - 1
-    if len(used) < 2 and not freedom.any():
+    if np.count_nonzero(freedom) == len(freedom) > 0:
+        variance = scatter / freedom
+    elif total := freedom.sum():
+        variance = np.where(freedom, scatter / np.maximum(freedom, 1), scatter.sum() / total)
+    elif len(weight) > 1:
+        variance = means.var(ddof=1)
+    else:
         return np.inf
-    pooled = scatter.sum() / freedom.sum() if freedom.any() else sums.mean_score[used].var(ddof=1)
-    variance = np.where(freedom > 0, scatter / np.maximum(freedom, 1), pooled)
-    return float(np.sqrt((omega[used] ** 2 * samples) @ variance))
+    return math.sqrt(weight.dot(weight * variance / samples))

@@ -1,12 +1,13 @@
 """A constellation, a channel, a demapper and a metric that have been checked to fit together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.arrays import FloatArray, IntArray, read_only
 from pcs_core.constellation import (
     Constellation,
     bit_classes,
@@ -14,7 +15,7 @@ from pcs_core.constellation import (
     energies,
     require_constellation,
 )
-from pcs_core.noise_models import NoiseModel, noise_model, unwrapped
+from pcs_core.noise_models import NoiseModel, is_built_in, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
 from pcs_core.scaling import CONSTRAINTS, scale
 
@@ -34,7 +35,7 @@ class Link:
     uses_prior: bool
     max_log_llrs: bool
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.constellation)
 
@@ -49,7 +50,11 @@ class Link:
 
     @cached_property
     def energy(self) -> FloatArray:
-        return energies(self.constellation)
+        return read_only(energies(self.constellation))
+
+    @cached_property
+    def peak_energy(self) -> float:
+        return float(self.energy.max())
 
     @property
     def bits(self) -> IntArray | None:
@@ -58,9 +63,9 @@ class Link:
 
     @cached_property
     def classes(self) -> FloatArray:
-        return bit_classes(np.asarray(self.bits))
+        return read_only(bit_classes(np.asarray(self.bits)))
 
-    @property
+    @cached_property
     def noise_columns(self) -> int:
         return getattr(self.channel, "noise_columns", self.dimensions)
 
@@ -98,7 +103,7 @@ class Link:
         return self if channel is self.channel else replace(self, channel=channel)
 
     def scale(self, p: FloatArray) -> float:
-        return scale(self.energy, self.channel.constraint, p)
+        return scale(self.energy, self.channel.constraint, p, peak=self.peak_energy)
 
     def lone_decisions(self, p: FloatArray) -> FloatArray:
         """For each symbol, in how many decisions no other symbol gives its side any prior."""
@@ -122,8 +127,21 @@ class Link:
 def make_link(
     constellation: Constellation, channel: Channel, metric: str, demapper: Demapper | None = None
 ) -> Link:
+    """The last few links of our own channels are kept, since nothing in them can change."""
     require_constellation(constellation)
-    check.choice("metric", metric, ("mi", "bmi"))
+    metric = checked_metric(metric)
+    keep = demapper is None and is_built_in(channel)
+    return (_kept_link if keep else _new_link)(constellation, channel, metric, demapper)
+
+
+def checked_metric(metric: str) -> str:
+    """In optics the BMI is called the GMI."""
+    return check.choice("metric", metric, ("mi", "bmi", "gmi")).replace("gmi", "bmi")
+
+
+def _new_link(
+    constellation: Constellation, channel: Channel, metric: str, demapper: Demapper | None
+) -> Link:
     if metric == "bmi" and constellation.labels is None:
         raise ValueError("BMI needs labels; pass Constellation(points, labels), or metric='mi'")
     _require("channel", channel, "constraint", "transmit", "log_likelihood", "output_window")
@@ -142,6 +160,9 @@ def make_link(
         uses_prior=getattr(demapper, "uses_prior", True),
         max_log_llrs=getattr(demapper, "max_log", False),
     )
+
+
+_kept_link: Callable[..., Link] = lru_cache(maxsize=16)(_new_link)
 
 
 def _require(name: str, model: object, *attributes: str) -> None:

@@ -24,16 +24,17 @@ class SquareLaw:
 NoiseModel = Gaussian | SquareLaw | None
 
 
-def noise_model(model: object, points: FloatArray) -> NoiseModel:
-    """What a channel or demapper says through its method `_noise_model`; None if it has none.
+def is_built_in(model: object) -> bool:
+    """Such a channel or demapper is frozen. A subclass is not one: it may have another density."""
+    return "_noise_model" in vars(type(model))
 
-    The method is not inherited, since a subclass may have changed the density.
-    """
-    method = vars(type(model)).get("_noise_model")
-    return method(model, points) if method else None
+
+def noise_model(model: object, points: FloatArray) -> NoiseModel:
+    """What a built-in channel or demapper says of itself; None for any other."""
+    return vars(type(model))["_noise_model"](model, points) if is_built_in(model) else None
 
 
 def unwrapped(demapper: Any, points: FloatArray) -> Any:
-    """The simplest object with the same log-likelihood, by `_unwrapped`, likewise not inherited."""
+    """The simplest object with the same log-likelihood, by `_unwrapped`, which is not inherited."""
     method = vars(type(demapper)).get("_unwrapped")
     return method(demapper, points) if method else demapper

@@ -4,7 +4,7 @@ All arrays are real float64, with D = 1 to 4 coordinates on the last axis.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NoReturn, Protocol
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
 
@@ -91,12 +91,19 @@ def memoryless(
     return channel.given(constellation, q if q is not None and channel.follows == "batch" else p)
 
 
+class NoiseGradients(NamedTuple):
+    """The derivatives of a channel's ln sigma."""
+
+    in_p: FloatArray  # (M,)
+    in_points: FloatArray  # (M, D)
+
+
 def log_sigma_gradients(
     channel: Any, constellation: Constellation, p: FloatArray, q: FloatArray | None = None
-) -> tuple[FloatArray, FloatArray]:
-    """The derivatives of that channel's ln sigma in p, (M,), and in the points, (M, D)."""
+) -> NoiseGradients | None:
+    """Of that channel; None if its noise does not depend on the input."""
     if not isinstance(channel, InputDependent):
-        return np.zeros(len(p)), np.zeros((len(p), constellation.dimensions))
+        return None
     if q is not None and channel.follows == "batch":  # weights cannot change what was sent
-        return np.zeros(len(p)), channel.noise_gradients(constellation, q)[1]
-    return channel.noise_gradients(constellation, p)
+        return NoiseGradients(np.zeros(len(p)), channel.noise_gradients(constellation, q)[1])
+    return NoiseGradients(*channel.noise_gradients(constellation, p))

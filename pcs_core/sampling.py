@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import BoolArray, FloatArray, IntArray, Seed, blocks, read_only
+from pcs_core.arrays import FloatArray, IntArray, Seed, blocks, read_only
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel
@@ -47,17 +47,13 @@ class Batch:
         return sum(np.bincount(self.indices[part], minlength=size) for part in parts)  # type: ignore[return-value]
 
 
-def sorted_batch(counts: IntArray, noise: FloatArray) -> Batch:
-    """Of this composition and of noise that we drew, so that nothing is checked or copied."""
-    batch = Batch.__new__(Batch)
-    indices = np.repeat(np.arange(len(counts)), counts)
-    up_to_last = counts[: indices[-1] + 1]
-    vars(batch).update(indices=read_only(indices), noise=read_only(noise), _counts=up_to_last)
-    return batch
+def in_order(counts: IntArray) -> IntArray:
+    """The indices of a batch of this composition."""
+    return read_only(np.repeat(np.arange(len(counts)), counts))
 
 
-def composition_of(batch: Batch, link: Link, *, needed: BoolArray) -> IntArray:
-    """|B_m|, shape (M,), if the batch fits the link and holds the `needed` symbols."""
+def composition_of(batch: Batch, link: Link, *, weighted_by: FloatArray | None) -> IntArray:
+    """|B_m|, shape (M,), if the batch fits the link. Weights need every symbol whose p is not 0."""
     if not isinstance(batch, Batch):
         raise ValueError(f"batch is a {type(batch).__name__}; pass Batch(indices, noise)")
     check.index_in_range(len(batch._counts) - 1, link.size)
@@ -68,8 +64,11 @@ def composition_of(batch: Batch, link: Link, *, needed: BoolArray) -> IntArray:
         )
     counts = np.zeros(link.size, dtype=np.int64)
     counts[: len(batch._counts)] = batch._counts
-    for m in np.flatnonzero(needed & (counts == 0))[:1]:
-        raise ValueError(f"batch lacks symbol {m}, whose p is not 0; use draw_batch, or aref_rate")
+    if weighted_by is not None and np.count_nonzero(counts) < link.size:
+        for m in np.flatnonzero((weighted_by > 0) & (counts == 0))[:1]:
+            raise ValueError(
+                f"batch lacks symbol {m}, whose p is not 0; use draw_batch, or aref_rate"
+            )
     return counts
 
 
@@ -128,4 +127,7 @@ def draw_batch(
     size = sample_count("size", size, link.size)
     counts = composition(check.distribution(p, link.size), size, method)
     noise = check.generator(rng).standard_normal((size, link.noise_columns))
-    return sorted_batch(counts, noise)
+    batch = Batch.__new__(Batch)  # what we drew needs no check and no copy
+    vars(batch).update(indices=in_order(counts), noise=read_only(noise))
+    vars(batch).update(_counts=counts[: batch.indices[-1] + 1])
+    return batch

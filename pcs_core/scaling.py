@@ -6,12 +6,15 @@ from pcs_core.validation import MAX_MAGNITUDE
 CONSTRAINTS = ("average", "peak", "none")
 
 
-def scale(energy: FloatArray, constraint: str | None, p: FloatArray) -> float:
+def scale(
+    energy: FloatArray, constraint: str | None, p: FloatArray, *, peak: float | None = None
+) -> float:
     """s for points with |c_m|^2 = energy: it makes the average or the peak power 1."""
     if constraint not in ("average", "peak"):
         return 1.0
-    power = p @ energy if constraint == "average" else energy.max()
-    if power <= energy.max() / MAX_MAGNITUDE:
+    peak = peak or energy.max()
+    power = float(p.dot(energy)) if constraint == "average" else peak
+    if power <= peak / MAX_MAGNITUDE:
         raise ValueError(
             "points have no power under p, so they cannot be normalised; "
             'use a point away from 0, or constraint="none"'

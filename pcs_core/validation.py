@@ -17,6 +17,7 @@ MAX_SNR_DB = 300
 MAX_FILE_BYTES = 64 * 2**20
 MAX_MAGNITUDE = 1e100  # squared distances over the smallest noise variance stay finite
 SUM_TOLERANCE = 1e-5
+_SCALARS = str | int | np.integer | np.bool_ | None
 
 
 def as_array(value: Any) -> NDArray[Any]:
@@ -49,7 +50,7 @@ def numbers(name: str, value: Any, *, infinite: bool = False) -> NDArray[Any]:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, not {value!r:.60}")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
-    if bad.any():
+    if np.count_nonzero(bad):
         place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise ValueError(f"{name} holds {array[bad][0]}{place}; pass finite numbers")
     return array
@@ -106,7 +107,7 @@ def _span(low: float, high: float) -> str:
 
 def choice(name: str, value: Any, options: Sequence[Any]) -> Any:
     """The option that the value equals, which may be one of NumPy's scalars."""
-    if not isinstance(value, str | int | np.integer | np.bool_ | None) or value not in options:
+    if not isinstance(value, _SCALARS) or value not in options:
         raise ValueError(f"{name} is {value!r}; choose from {', '.join(map(repr, options))}")
     return options[options.index(value)]
 
@@ -116,10 +117,13 @@ def vector(array: NDArray[Any]) -> NDArray[Any]:
     return array.ravel() if array.ndim == 2 and 1 in array.shape else array
 
 
-def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> FloatArray:
+def distribution(p: Any, size: int | None, name: str = "p") -> FloatArray:
     """Probabilities of shape (size,), as given and not renormalised. None is uniform."""
     if p is None and size is not None:
         return np.full(size, 1 / size)
+    usual = type(p) is np.ndarray and p.dtype == np.float64 and p.shape == (size,)
+    if usual and p.min() >= 0 and abs(float(p.sum()) - 1) <= SUM_TOLERANCE:
+        return p + 0.0  # a copy, in which -0.0 is 0.0
     array = vector(reals(name, p))
     if size and not getattr(getattr(p, "index", None), "is_monotonic_increasing", True):
         raise ValueError(
@@ -132,7 +136,7 @@ def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> Floa
             f"{name} has shape {array.shape}; pass one probability per point, "
             f"shape ({size or 'M'},)"
         )
-    if (array < 0).any():
+    if np.count_nonzero(array < 0):
         m = int(array.argmin())
         raise ValueError(f"{name}[{m}] is negative, {array[m]:g}; pass probabilities, not logits")
     total = array.sum()
@@ -140,7 +144,7 @@ def distribution(p: ArrayLike | None, size: int | None, name: str = "p") -> Floa
         percent = abs(total - 100) < 1
         cure = "if these are percentages, divide by 100" if percent else "divide it by its sum"
         raise ValueError(f"{name} sums to {total:.8g}, not 1; {cure}")
-    return array + 0.0  # turns -0.0 into 0.0
+    return array + 0.0
 
 
 def coordinates(name: str, value: Any, dimensions: int = MAX_DIMENSIONS) -> FloatArray:

@@ -145,5 +145,5 @@ def own_trial(
     link = make_link(constellation, channel, settings.metric)
     p = validation.distribution(p, link.size)
     if batch is not None:
-        composition_of(batch, link, needed=(p > 0) & (settings.method == "weighted"))
+        composition_of(batch, link, weighted_by=p if settings.method == "weighted" else None)
     return new_trial("yours", settings, constellation, channel, p, batch)

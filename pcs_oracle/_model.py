@@ -155,7 +155,7 @@ def model_terms(trial: Trial, flaws: Flaws, kinds: set[str]) -> Numbers:
     scale_in_points = -(s**2) * part[:, None] * c
     sigma_in_p, sigma_in_points = log_sigma_gradients(
         trial.channel, trial.constellation, p, trial.sent_shares
-    )
+    ) or (0 * p, 0 * c)
     entropy, entropy_term = entropy_of(trial, bitwise=False)
     scores = shares @ sampling
     if flaws.get("weights_ignored") == "plain":

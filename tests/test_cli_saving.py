@@ -183,7 +183,7 @@ def test_the_default_workers_respect_a_cgroup_s_quota(files, quota, tmp_path, mo
         (tmp_path / name).write_bytes(text.encode())  # with Linux's line ends, on Windows too
     assert threads.cpu_quota(tmp_path) == quota
     monkeypatch.setattr(threads, "cpu_quota", lambda: 0.5)
-    assert threads.worker_count(None) == 1
+    assert threads.cpu_count() == 1
 
 
 @posix

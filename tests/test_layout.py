@@ -56,7 +56,7 @@ def test_imports_point_down_and_use_only_public_names(path):
         elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
             assert node.attr in [*pr.__all__, "__version__"]
         elif isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[-1]:
-            of_others = ("_cache", "_compile_for_args", "_getvalue", "_exit", "_replace")
+            of_others = ("_cache", "_compile_for_args", "_getvalue", "_exit", "_replace", "_make")
             assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr
 
 
@@ -145,7 +145,7 @@ def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     "damage",
     [
         "import sys; sys.modules['numba'] = None",
-        "import numba.core.caching as c; del c.CompileResultCacheImpl",
+        "import numba.core.caching as c; del c.IndexDataCacheFile",
         "import numba.core.dispatcher as d; d.Dispatcher.compile = None",
     ],
     ids=["absent", "on import", "on compiling"],

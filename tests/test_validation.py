@@ -33,7 +33,7 @@ REFUSALS = [
     ("batch_size is 3", lambda: pr.learn(C, CH, batch_size=3)),
     ("size is 67108865", lambda: pr.draw_batch(C, CH, None, 2**26 + 1)),
     (r"limit is 2\^26", lambda: pr.Batch(np.broadcast_to(0, 2**26 + 1), 0)),
-    ("metric is 'gmi'", lambda: pr.exact_rate(C, CH, metric="gmi")),
+    ("metric is 'air'", lambda: pr.exact_rate(C, CH, metric="air")),
     ("method is", lambda: pr.learn(C, CH, method="adam")),
     ("backend is", lambda: pr.weighted_rate(C, CH, None, BATCH, backend="jax")),
     ("workers is 0", lambda: pr.weighted_rate(C, CH, None, BATCH, workers=0)),

@@ -1,23 +1,25 @@
 """Work on samples in fixed chunks, with the kernel that fits the link or else with NumPy."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, blocks
+from pcs_core.arrays import FloatArray, IntArray, blocks, read_only
 from pcs_core.derivatives import Derivatives, Job, merged
 from pcs_core.fast import threads
 from pcs_core.fast.fallback import NumbaFailure, load_kernels
+from pcs_core.fast.threads import Result
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian
-from pcs_core.sampling import Batch
 
-CHUNK = 4096  # samples in the average chunk, at least
+LEAST_WORK = 4096  # samples times points; less is demapped faster without a kernel
+CHUNK_WORK = 2**21  # samples times points in the average chunk; less is not worth a thread
+SAMPLE_COST = 256  # what a sample costs apart from its points, in points
 NOISE_AHEAD = 2**19  # normal variables that are drawn at a time
 
 Summing = Callable[[Job, IntArray, FloatArray], Derivatives]
@@ -28,15 +30,26 @@ class Backend:
     """How to compute: with kernels where they apply or with NumPy alone, on some threads."""
 
     def __init__(self, name: str, workers: int | None) -> None:
-        check.choice("backend", name, ("numba", "numpy"))
-        self.compiled, self.workers = name == "numba", threads.worker_count(workers)
+        self.compiled = check.choice("backend", name, ("numba", "numpy")) == "numba"
+        self.asked = None if workers is None else check.count("workers", workers)
+
+    @cached_property
+    def workers(self) -> int:
+        return self.asked or threads.cpu_count()
+
+    def _each(self, function: Callable[[slice], Result], chunks: Sequence[slice]) -> list[Result]:
+        if len(chunks) == 1:
+            return [function(chunks[0])]
+        return threads.run(function, chunks, self.workers)
 
     def _kernels(self) -> Any:
         return load_kernels() if self.compiled else None
 
-    def sums(self, in_numpy: Summing, job: Job, batch: Batch) -> Derivatives:
-        """What in_numpy(job, batch.indices, batch.noise) would give."""
-        indices, noise, chunks = batch.indices, batch.noise, _chunks(len(batch.indices))
+    def sums(
+        self, in_numpy: Summing, job: Job, indices: IntArray, noise: FloatArray
+    ) -> Derivatives:
+        """What in_numpy(job, indices, noise) would give."""
+        chunks = _chunks(len(indices), job.link.size)
         left = np.ones(len(indices), dtype=bool)  # a kernel clears the samples that it takes
 
         def with_kernel(chunk: slice) -> Derivatives:
@@ -53,11 +66,11 @@ class Backend:
         kernels = self._kernels() if job.link.true_noise and job.link.assumed_noise else None
         if kernels and (kernel := kernels.for_batch(job)):
             with suppress(NumbaFailure):
-                parts = threads.run(with_kernel, chunks, self.workers)
+                parts = self._each(with_kernel, chunks)
         if not parts:
             left[:] = True
-        if left.any():
-            parts += [it for total in threads.run(with_numpy, chunks, self.workers) for it in total]
+        if np.count_nonzero(left):
+            parts += [it for total in self._each(with_numpy, chunks) for it in total]
         return merged(parts)
 
     def demapped(
@@ -66,14 +79,13 @@ class Backend:
         """What in_numpy(link, p, y, sent) would give. A few samples are not worth a kernel."""
         llrs = np.empty((len(y), 0 if link.bits is None else link.bits.shape[1]))
         scores, assumed = np.empty(len(sent)), link.assumed_noise
-        worthwhile = len(y) * link.size >= CHUNK
+        worthwhile = len(y) * link.size >= LEAST_WORK
         if worthwhile and isinstance(assumed, Gaussian) and (kernels := self._kernels()):
             kernel = kernels.for_demapping(link, p, assumed.sigma)
             arrays = np.ascontiguousarray(y), np.ascontiguousarray(sent), llrs, scores
+            chunks = _chunks(len(y), link.size)
             with suppress(NumbaFailure):
-                threads.run(
-                    lambda rows: kernel(*(it[rows] for it in arrays)), _chunks(len(y)), self.workers
-                )
+                self._each(lambda rows: kernel(*(it[rows] for it in arrays)), chunks)
                 return llrs, scores
         for rows in blocks(len(y), link.size):
             llrs[rows], scores[rows] = in_numpy(link, p, y[rows], sent[rows])
@@ -89,7 +101,7 @@ class Backend:
             draw = partial(self._standard_normal, source, (len(range(count)[part]), *shape))
             drawing = threads.ahead(draw, self.workers)
             yield from ready
-            ready = drawing.result()
+            ready = read_only(drawing.result())
         yield from ready
 
     def _standard_normal(self, source: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
@@ -99,8 +111,10 @@ class Backend:
         return source.standard_normal(shape)
 
 
-def _chunks(size: int) -> list[slice]:
-    """They depend on the batch alone. They shrink evenly, so that the workers end together."""
-    count = max(min(size // CHUNK, threads.MAX_THREADS), 1)
+@lru_cache(maxsize=16)
+def _chunks(size: int, points: int) -> tuple[slice, ...]:
+    """They depend on the sizes alone. They shrink evenly, so that the workers end together."""
+    worth = size * (SAMPLE_COST + min(points, SAMPLE_COST)) // CHUNK_WORK
+    count = max(min(worth, threads.MAX_THREADS), 1)
     ends = [size - size * k * (k + 1) // (count * (count + 1)) for k in range(count, -1, -1)]
-    return [slice(*pair) for pair in pairwise(ends)]
+    return tuple(slice(*pair) for pair in pairwise(ends))

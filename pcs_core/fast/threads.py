@@ -14,18 +14,14 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
-from pcs_core import validation as check
-
 MAX_THREADS = 64
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def worker_count(workers: int | None) -> int:
-    """The checked argument; None is one worker for each CPU that this process may use."""
-    if workers is not None:
-        return check.count("workers", workers)
+def cpu_count() -> int:
+    """Of the CPUs that this process may use."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(cpus or 1, cpu_quota()))
 

@@ -41,10 +41,13 @@ from pcs_core.truth.separable import (
     hermite_patches,
     powers,
     trapezoid_patches,
+    turned,
 )
 
 NEGLIGIBLE = 46.0  # nats; a term that far below another is 1e-20 of it
 NARROW = 0.6  # the width below which mixtures need the whole range of a float
+TURN = 0.5  # rad; far from the axes and the diagonals
+SHARING = {"mi": 4, "bmi": 12}  # points on a level, from which the shared sums were measured to win
 LONG = 2**21  # work from which progress is reported
 
 
@@ -77,6 +80,18 @@ def _decisions(link: Link, p: FloatArray) -> list[_Decision]:
     return decisions
 
 
+def cheapest_angle(link: Link) -> float:
+    """By which to turn complex points against the grid, where the step is refined.
+
+    Decision boundaries along the grid's axes take two to eight times the nodes. That is made up
+    for only where many points share their levels, and so their sums.
+    """
+    if link.dimensions != 2 or link.max_log:
+        return 0.0
+    rows, columns = (len(set(axis)) for axis in link.points.T.tolist())
+    return 0.0 if link.size >= SHARING[link.metric] * (rows + columns) else TURN
+
+
 class GaussianRule:
     """For one link, p and scale."""
 
@@ -86,11 +101,14 @@ class GaussianRule:
         self.gain, self.width = scale / self.sigma, assumed / self.sigma
         self.decisions = _decisions(link, p)
 
-    def trapezoid(self, step: float, window: float = WINDOW) -> Integrals:
+    def trapezoid(self, step: float, window: float = WINDOW, angle: float = 0.0) -> Integrals:
         """The true posterior maximises the mean score at each node, so there F adds up to 0."""
         isolated, points = self._isolated(window), self.link.points
-        patches = trapezoid_patches(points, np.flatnonzero(~isolated), self.gain, step, window)
-        return self._integrals(patches, isolated, with_f=self.width != 1 or self.link.max_log)
+        members = np.flatnonzero(~isolated)
+        patches = trapezoid_patches(points, members, self.gain, step, window, angle=angle)
+        result = self._integrals(patches, isolated, with_f=self.width != 1 or self.link.max_log)
+        result.d_points = turned(result.d_points, -angle)
+        return result
 
     def hermite(self, count: int) -> Integrals:
         isolated = self._isolated(np.sqrt(self.link.dimensions) * hermite_rule(count)[0].max())

@@ -1,6 +1,7 @@
 """Where the nodes lie: equally spaced in blocks around the points, or by Gauss-Hermite."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -30,14 +31,48 @@ def squared_distances(x: FloatArray, y: FloatArray) -> FloatArray:
     return total
 
 
-def covering_blocks(
-    low: FloatArray, high: FloatArray, step: float, *, most: int, longest: float = np.inf
-) -> Iterator[tuple[list[FloatArray], IntArray]]:
-    """Disjoint blocks of the multiples of `step` that cover some boxes, low and high of (M, D).
+@dataclass(frozen=True)
+class Lattice:
+    """The nodes of the trapezoid rule. It is as accurate as a cubic grid of this step.
 
-    Each comes as its axes, and the boxes that it meets. It has at most `most` nodes, and no side
-    beyond `longest`.
+    Above two dimensions it is body-centred: a cubic grid that is sqrt 2 times coarser, and the
+    centres of its cells. In four dimensions that takes half the nodes. And along the axes, where
+    many constellations have their decision boundaries, it is finer than the step.
     """
+
+    step: float
+    dimensions: int
+
+    @property
+    def spacing(self) -> float:
+        return self.step * (1 if self.dimensions <= 2 else 2**0.5)
+
+    @property
+    def offsets(self) -> list[float]:
+        return [0.0] if self.dimensions <= 2 else [0.0, self.spacing / 2]
+
+    @property
+    def volume(self) -> float:
+        """Of one node."""
+        return self.spacing**self.dimensions / len(self.offsets)
+
+    def blocks(
+        self, low: FloatArray, high: FloatArray, *, most: int, longest: float = np.inf
+    ) -> Iterator[tuple[list[FloatArray], IntArray]]:
+        """Disjoint blocks of nodes that cover some boxes, low and high of shape (M, D).
+
+        Each comes as its axes, and the boxes that it meets. It has at most `most` nodes, and no
+        side beyond `longest`.
+        """
+        for offset in self.offsets:
+            for axes, boxes in _covering(low - offset, high - offset, self.spacing, most, longest):
+                yield [axis + offset for axis in axes], boxes
+
+
+def _covering(
+    low: FloatArray, high: FloatArray, step: float, most: int, longest: float
+) -> Iterator[tuple[list[FloatArray], IntArray]]:
+    """The blocks of the multiples of `step`."""
     first, last = np.floor(low / step), np.ceil(high / step)
     pending = [(first.min(axis=0), last.max(axis=0), np.arange(len(low)))]
     while pending:

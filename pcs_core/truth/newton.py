@@ -76,7 +76,7 @@ def _gaussian_curvature(points: FloatArray, gain: float, p: FloatArray) -> Float
     """Block by block of a grid, each with the points that reach it."""
     step, window, nodes = (STEPS[0], WINDOW, 2**10) if points.shape[1] <= 2 else (1.0, 5.5, 2**12)
     matrix = np.zeros((len(p), len(p)))
-    for patch in trapezoid_patches(points, np.arange(len(p)), gain, step, window, nodes):
+    for patch in trapezoid_patches(points, np.arange(len(p)), gain, step, window, nodes=nodes):
         for grid in patch.grids:
             near = np.flatnonzero(grid.distances(patch.x)[0] <= window**2)
             gaussians = SeparableGaussians(grid, patch.x[near], 1.0).weighted(grid)

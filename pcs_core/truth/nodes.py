@@ -9,7 +9,7 @@ import numpy as np
 from pcs_core import validation as check
 from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks, log, log_sum_exp
 from pcs_core.link import Link
-from pcs_core.truth.grids import WINDOW, covering_blocks, hermite_rule, mesh
+from pcs_core.truth.grids import WINDOW, Lattice, hermite_rule, mesh
 from pcs_core.truth.integrals import Integrals
 
 MAX_NODES = 2**26  # around one point
@@ -110,10 +110,11 @@ def trapezoid_nodes(
     # Blocks of several hundred nodes keep the products of Newton's matrix efficient.
     most = min(max(512, BLOCK // link.size), 2**21 // link.size)
     offsets, everyone = centre - centre[0], np.arange(link.size)
-    for axes, near in covering_blocks(offsets - half, offsets + half, step * width, most=most):
+    lattice = Lattice(step * width, x.shape[1])
+    for axes, near in lattice.blocks(offsets - half, offsets + half, most=most):
         # Even a far sender can dominate the prior term of a rare symbol.
         senders = near if link.matched else everyone
-        yield Nodes(link, x, senders, centre[0] + mesh(axes), (step * width) ** x.shape[1])
+        yield Nodes(link, x, senders, centre[0] + mesh(axes), lattice.volume)
 
 
 def hermite_nodes(link: Link, x: FloatArray, count: int) -> Iterator[Nodes]:

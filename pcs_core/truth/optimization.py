@@ -9,6 +9,7 @@ import numpy as np
 
 from pcs_core import progress
 from pcs_core.arrays import FloatArray, log, softmax
+from pcs_core.constellation import label_integers
 from pcs_core.link import Link
 from pcs_core.results import Capacity, Optimum
 from pcs_core.truth.boltzmann import scan_nu
@@ -22,6 +23,10 @@ from pcs_core.truth.climbing import (
 )
 from pcs_core.truth.quadrature import STEPS, Quadrature
 from pcs_core.truth.square import split_square
+
+CHANGES = 4  # of single bits, from which to climb in each round
+LEAST_CHANGE = 0.01  # of p, in L1 distance; a climb would undo a smaller one
+LEAST_GAIN = 1e-4  # bit; it earns another round
 
 
 def _starts(
@@ -52,26 +57,62 @@ def _ring_starts(link: Link) -> list[FloatArray]:
     return [softmax(-6.0 * (ring != k)) for k in range(ring.max() + 1)]
 
 
+def _bit_changes(link: Link, p: FloatArray) -> Iterator[FloatArray]:
+    """For each bit: p with that bit fixed to 0, fixed to 1, inverted, and made uniform.
+
+    At low SNR the BMI's best p uses points that agree in some bits, which then cost nothing. There
+    is a maximum for each such choice, and no path uphill from one to another.
+    """
+    bits = np.asarray(link.bits)
+    labels = label_integers(bits)
+    share = dict(zip(labels.tolist(), p, strict=True))
+    for k, bit in enumerate(bits.T[::-1]):
+        inverted = np.array([share.get(label, 0.0) for label in (labels ^ (1 << k)).tolist()])
+        for changed in (p * (bit == 0), p * (bit == 1), inverted, (p + inverted) / 2):
+            if changed.sum() > LEAST_CHANGE and np.abs(changed - p).sum() > LEAST_CHANGE:
+                yield _inside(changed / changed.sum())
+
+
+def _promising_changes(quadrature: Quadrature, p: FloatArray) -> list[FloatArray]:
+    """Those with the highest rates. Of mirror images, which have the same rate, one is enough."""
+    progress.report("changing single bits")
+    rate_of = partial(evaluate, quadrature, step=quadrature.steps[0])
+    rated = {round(rate_of(it)[0], 6): it for it in _bit_changes(quadrature.link, p)}
+    rated.pop(round(rate_of(_inside(p))[0], 6), None)
+    return [rated[rate] for rate in sorted(rated)[-CHANGES:][::-1]]
+
+
 def optimum_at(quadrature: Quadrature, p: FloatArray) -> Optimum:
     (rate, gradient), link = evaluate(quadrature, p), quadrature.link
     return Optimum(p, rate, max(float(gradient.max()), 0.0), link.constellation, link.metric)
 
 
-def _challenge(
-    quadrature: Quadrature, starts: Iterable[FloatArray], best: Optimum | None
-) -> Optimum:
-    """Climb from each start on a coarse grid, and polish the highest end if it may beat `best`."""
+def _highest_end(
+    quadrature: Quadrature, starts: Iterable[FloatArray], rate: float, p: FloatArray
+) -> tuple[float, FloatArray]:
+    """Climb from each start on a coarse grid. The given p and its rate compete too."""
     step, gain = search_settings(quadrature.link, small_gain=1e-10)
-    rate, p = -np.inf, np.empty(0)
     for start in starts:
         rival = rate if quadrature.link.size > MEDIUM else -np.inf
         end = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
-        rate, p = max(
-            (rate, p),
-            (evaluate(quadrature, end, quadrature.steps[2])[0], end),
-            key=lambda it: it[0],
-        )
-    if best and rate <= evaluate(quadrature, best.p, quadrature.steps[2])[0] + 1e-10:
+        if (reached := evaluate(quadrature, end, quadrature.steps[2])[0]) > rate:
+            rate, p = reached, end
+    return rate, p
+
+
+def _challenge(
+    quadrature: Quadrature, starts: Iterable[FloatArray], best: Optimum | None
+) -> Optimum:
+    """Find the highest end, go on from there bit by bit, and polish it if it may beat `best`."""
+    rate, p = _highest_end(quadrature, starts, -np.inf, np.empty(0))
+    to_beat = evaluate(quadrature, best.p, quadrature.steps[2])[0] if best else -np.inf
+    if best and to_beat > rate:
+        rate, p = to_beat, best.p
+    before = -np.inf
+    while quadrature.link.metric == "bmi" and rate > before + LEAST_GAIN:
+        before = rate
+        rate, p = _highest_end(quadrature, _promising_changes(quadrature, p), rate, p)
+    if best and rate <= to_beat + 1e-10:
         return best
     progress.report("polishing the best end")
     found = optimum_at(quadrature, polish(quadrature, p))

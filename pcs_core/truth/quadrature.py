@@ -14,7 +14,7 @@ from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
-from pcs_core.truth.gaussian_rule import GaussianRule, sigmas
+from pcs_core.truth.gaussian_rule import GaussianRule, cheapest_angle, sigmas
 from pcs_core.truth.general_rule import general_integrals
 from pcs_core.truth.grids import WINDOW
 from pcs_core.truth.integrals import Integrals
@@ -46,10 +46,14 @@ class Refined:
 
 @dataclass
 class Quadrature:
-    """Integrates one link for many p. With `keep`, it reuses the nodes while the scale stays."""
+    """Integrates one link for many p. With `keep`, it reuses the nodes while the scale stays.
+
+    angle: by which the Gaussian rule turns complex points against its grid.
+    """
 
     link: Link
     keep: bool = True
+    angle: float = 0.0
     _scale: float = 0.0
     _kept: dict[tuple[float, float], list[Nodes]] = field(default_factory=dict)
 
@@ -89,7 +93,8 @@ class Quadrature:
         link = self.link.given(p)
         window = window or _usual_window(link, self.tolerance)
         if sigmas(link):
-            return GaussianRule(link, p, scale).trapezoid(step * _resolution(link), window)
+            rule = GaussianRule(link, p, scale)
+            return rule.trapezoid(step * _resolution(link), window, self.angle)
         holder = self if link is self.link else Quadrature(link, keep=False)
         return general_integrals(
             link, p, holder.nodes(scale, step, window), points_gradient=points_gradient
@@ -121,6 +126,7 @@ class Quadrature:
         points_gradient: bool = False,
         tolerance: float | None = None,
         extrapolate: bool = False,
+        gradient: bool = True,
     ) -> Refined:
         """Shrink the step until the rate and the gradient settle, or the work runs out.
 
@@ -129,6 +135,7 @@ class Quadrature:
         max-log, the error is twice the largest of the last three changes.
 
         extrapolate: the rate's error is the change that the next step is to bring, not the last.
+        gradient: whether the gradient in p must settle too.
         """
         tolerance, max_log = tolerance or self.tolerance, self.link.max_log
         last, window = self._first(p, scale, tolerance)
@@ -144,7 +151,7 @@ class Quadrature:
             decay = _decay(changes) if extrapolate and not max_log else 1.0
             change = max(changes[-3:]) if max_log else decay * changes[-1]
             settled = change <= tolerance + now.rounding
-            if settled and drift.max() <= 5 * tolerance + now.rounding:
+            if settled and (not gradient or drift.max() <= 5 * tolerance + now.rounding):
                 break
             slow = step < (0.25 if max_log else 0.05)
             if now.work > LIMIT or (now.work > BUDGET and (settled or slow)):
@@ -168,10 +175,10 @@ def in_nats(tol: float) -> float:
 
 
 def _decay(changes: list[float]) -> float:
-    """The next change over the last, on the safe side: twice the last such ratio, from 1/5 to 1."""
+    """The next change over the last, on the safe side: twice the last such ratio, from 0.1 to 1."""
     if len(changes) < 2 or 2 * changes[-1] >= changes[-2]:
         return 1.0
-    return max(2 * changes[-1] / changes[-2], 0.2)
+    return max(2 * changes[-1] / changes[-2], 0.1)
 
 
 def _tail(window: float) -> float:
@@ -252,7 +259,7 @@ def exact_rate(
     nodes = check.count("nodes", nodes, 1, min(1000, int(MAX_NODES ** (1 / link.dimensions))))
     aim = DEFAULT_TOL[link.dimensions] if tol is None else check.real("tol", tol, 1e-13)
 
-    refined = Quadrature(link, keep=False).refine(
+    refined = Quadrature(link, keep=False, angle=cheapest_angle(link)).refine(
         p,
         link.scale(p),
         points_gradient=points_gradient,

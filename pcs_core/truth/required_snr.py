@@ -1,68 +1,110 @@
-"""The SNR at which a rate is reached, which is how formats are compared."""
+"""The SNR at which a rate is reached, which is how formats are compared.
+
+A higher SNR is a larger scale, and the quadrature gives the rate's derivative in the scale with its
+value. So Newton's method applies. It runs on a coarse grid, and one refined rate finishes it.
+"""
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from pcs_core import progress
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray
 from pcs_core.distributions import entropy
 from pcs_core.link import Link
+from pcs_core.truth.gaussian_rule import cheapest_angle
 from pcs_core.truth.quadrature import Quadrature, in_nats
 from pcs_core.truth.terms import rate_and_gradient
 
 ACCURACY = 1e-4  # dB
+LAST_STEP = 4e-3  # dB; a step errs by its square times at most 3 / dB, which is half of ACCURACY
+LAST_ROUGH_STEP = 0.03  # dB; on the coarse grid. It leaves less than LAST_STEP to do
+FINEST_TOL = 1e-13  # bit
+COARSE_GRID = 0.9  # its step, in sigma
+
+
+class _Rate(NamedTuple):
+    """At some SNR, in bit; the slope is in bit per dB."""
+
+    snr_db: float
+    value: float
+    slope: float
+    error: float
 
 
 def snr_for_rate(link: Link, p: FloatArray, rate: float) -> float:
-    """In dB, for a link on AWGN of 0 dB: a higher SNR is the same as a larger scale."""
+    """In dB, for a link on AWGN of 0 dB."""
     limit = entropy(p)
     if not 0 < rate < limit:
         raise ValueError(
             f"rate is {rate:.9g} bit; pass one above 0 and below the entropy of p, {limit:.9g} bit"
         )
-    # A dB moves a rate by some tenth of its distance from either end. Where it moves it less, as
-    # between clusters of points, the first try is not certain, and the second takes all digits.
-    for tol in (max(min(rate, limit - rate, 1.0) * ACCURACY / 100, 1e-13), 1e-13):
-        if (snr_db := _search(link, p, rate, tol)) is not None:
+    rate_at = partial(_rate_at, Quadrature(link, keep=False, angle=cheapest_angle(link)), p)
+    power = link.scale(p) ** 2 * p @ link.energy or 1.0
+    shannon = float(10 * np.log10(np.expm1(2 * rate * LN2 / link.dimensions) / power))
+
+    snr_db, last = _newton(partial(rate_at, tol=None), shannon, rate, limit, LAST_ROUGH_STEP)
+    # Where the rate is nearly flat, as between clusters of points, the coarse slope may mislead.
+    for tol in (max(last.slope * ACCURACY / 4, FINEST_TOL), FINEST_TOL):
+        snr_db, last = _newton(partial(rate_at, tol=tol), snr_db, rate, limit, LAST_STEP)
+        if last.error < last.slope * ACCURACY / 2 and abs(snr_db - last.snr_db) <= LAST_STEP:
             return snr_db
+    if last.value + last.error < rate and snr_db > check.MAX_SNR_DB:
+        raise ValueError(
+            f"rate is {rate:.9g} bit, but points that coincide keep it to {last.value:.9g} at any "
+            f"SNR; the entropy of p is {limit:.9g} bit"
+        )
     raise ValueError(
         f"rate is {rate:.15g} bit, where the rate is too flat to give the SNR within {ACCURACY:g} "
         f"dB; pass one further from 0 and from the entropy of p, {limit:.9g} bit"
     )
 
 
-def _search(link: Link, p: FloatArray, rate: float, tol: float) -> float | None:
-    """None unless the rates on both sides, with their errors, confirm it."""
-    quadrature, scale = Quadrature(link, keep=False), link.scale(p)
-
-    @cache
-    def excess(snr_db: float) -> tuple[float, float]:
-        progress.report("trying %.4f dB", snr_db)
-        refined = quadrature.refine(p, scale * 10 ** (snr_db / 20), tolerance=in_nats(tol))
-        return rate_and_gradient(link, p, refined.integrals)[0] - rate, refined.error / LN2
-
-    power = scale**2 * p @ link.energy or 1.0
-    shannon = 10 * np.log10(np.expm1(2 * rate * LN2 / link.dimensions) / power)
-    low, high = _bracket(lambda snr_db: excess(snr_db)[0], float(shannon) - ACCURACY)
-    if excess(high)[0] <= 0:
-        raise ValueError(
-            f"rate is {rate:.9g} bit, but points that coincide keep it to "
-            f"{rate + excess(high)[0]:.9g} at any SNR; the entropy of p is {entropy(p):.9g} bit"
-        )
-    if excess(low)[0] >= 0:  # by rounding, since nothing beats the Shannon limit
-        return None
-    snr_db = scipy.optimize.brentq(lambda it: excess(it)[0], low, high, xtol=ACCURACY / 1000)
-    (below, low_error), (above, high_error) = excess(snr_db - ACCURACY), excess(snr_db + ACCURACY)
-    return float(snr_db) if below + low_error < 0 < above - high_error else None
+def _rate_at(quadrature: Quadrature, p: FloatArray, snr_db: float, *, tol: float | None) -> _Rate:
+    """Without a tol, on the coarse grid."""
+    progress.report("trying %.4f dB", snr_db)
+    link = quadrature.link
+    scale = link.scale(p) * 10 ** (snr_db / 20)
+    if tol is None:
+        integrals, error = quadrature.integrals(p, scale, COARSE_GRID), np.inf
+    else:
+        refined = quadrature.refine(p, scale, tolerance=in_nats(tol), gradient=False)
+        integrals, error = refined.integrals, refined.error / LN2
+    slope = integrals.d_log_scale * np.log(10) / 20 / LN2
+    return _Rate(snr_db, rate_and_gradient(link, p, integrals)[0], float(slope), error)
 
 
-def _bracket(excess: Callable[[float], float], start: float) -> tuple[float, float]:
-    """Upwards in growing steps, until the rate is reached or the SNRs end."""
-    low, step = start, 2.0
-    while excess(low + step) <= 0 and step < check.MAX_SNR_DB:
-        low, step = low + step, 2 * step
-    return low, low + step
+def _newton(
+    rate_at: Callable[[float], _Rate], snr_db: float, rate: float, limit: float, last_step: float
+) -> tuple[float, _Rate]:
+    """Where a step of at most last_step ends, and the rate at which it began.
+
+    A step that leaves the bracket gives way to bisection; or, while an end is missing, to a step
+    of growing length. It gives up where the SNRs end.
+    """
+    low, high, reach = -np.inf, np.inf, 4.0
+    while True:
+        now = rate_at(snr_db)
+        low, high = (snr_db, high) if now.value < rate else (low, snr_db)
+        step = _step(now, rate, limit)
+        if abs(step) <= last_step:
+            return snr_db + step, now
+        if high - low < ACCURACY or abs(snr_db) > 2 * check.MAX_SNR_DB:
+            return snr_db, now._replace(slope=0.0)
+        if abs(step) <= min(reach, (high - low) / 2):
+            snr_db += step
+        elif high - low < np.inf:
+            snr_db = (low + high) / 2
+        else:
+            snr_db, reach = snr_db + (reach if now.value < rate else -reach), 2 * reach
+
+
+def _step(now: _Rate, rate: float, limit: float) -> float:
+    """Newton's, for ln(-ln(1 - R / H)). That is nearly linear in dB, at low SNR as at high."""
+    if not (0 < now.value < limit and now.slope > 0):
+        return np.inf
+    found, wanted = -np.log1p(-now.value / limit), -np.log1p(-rate / limit)
+    return float(np.log(wanted / found) * found * (limit - now.value) / now.slope)

@@ -15,8 +15,8 @@ import numpy as np
 from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log
 from pcs_core.truth.grids import (
     WINDOW,
+    Lattice,
     clusters,
-    covering_blocks,
     hermite_rule,
     mesh,
     squared_distances,
@@ -71,24 +71,35 @@ class Patch:
     variance: float = 1.0
 
 
+def turned(x: FloatArray, angle: float) -> FloatArray:
+    """Only points in a plane can be turned by an angle other than 0."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return x @ np.array([[cos, sin], [-sin, cos]]) if angle else x
+
+
 def trapezoid_patches(
     points: FloatArray,
     members: IntArray,
     gain: float,
     step: float,
     window: float = WINDOW,
+    *,
     nodes: int = NODES,
+    angle: float = 0.0,
 ) -> Iterator[Patch]:
     """One for each cluster of the members. gain takes the points to units of sigma."""
-    everyone = np.ones(len(points), dtype=bool)
-    for cluster in clusters(points, members, 2 * (window + step) / gain):
-        x = (points - points[cluster[0]]) * gain
-        yield Patch(x, cluster, everyone, _trapezoid_grids(x[cluster], step, window, nodes), window)
+    everyone, lattice = np.ones(len(points), dtype=bool), Lattice(step, points.shape[1])
+    for cluster in clusters(points, members, 2 * (window + lattice.spacing) / gain):
+        x = turned((points - points[cluster[0]]) * gain, angle)
+        yield Patch(
+            x, cluster, everyone, _trapezoid_grids(x[cluster], lattice, window, nodes), window
+        )
 
 
-def _trapezoid_grids(x: FloatArray, step: float, window: float, nodes: int) -> Iterator[Grid]:
-    split, log_side = (x.shape[1] + 1) // 2, np.log(step / np.sqrt(2 * np.pi))
-    for axes, near in covering_blocks(x - window, x + window, step, most=nodes, longest=LONGEST):
+def _trapezoid_grids(x: FloatArray, lattice: Lattice, window: float, nodes: int) -> Iterator[Grid]:
+    split = (x.shape[1] + 1) // 2
+    log_side = np.log(lattice.volume ** (1 / x.shape[1]) / np.sqrt(2 * np.pi))
+    for axes, near in lattice.blocks(x - window, x + window, most=nodes, longest=LONGEST):
         halves = []
         for part in (slice(None, split), slice(split, None)):
             half = mesh(axes[part])
@@ -186,14 +197,19 @@ class SeparableGaussians:
         """For some points, the sums of values times their Gaussians times 1, u and |u|^2."""
         (left, right), (a, b) = self.factors, (it[members] for it in self.levels)
         if self.by_levels(len(members)):  # sum each pair of levels once
-            first = (left[:, None] * self.powers[0].T) @ (values @ right.T)
-            second = (right[:, None] * self.powers[1].T) @ (left @ values).T
-            first, second = first[a, :, b], second[b, :, a]
+            first = _pair_sums(left, self.powers[0], values @ right.T)[a, :, b]
+            second = _pair_sums(right, self.powers[1], values.T @ left.T)[b, :, a]
         else:
             first = ((right[b] @ values.T) * left[a]) @ self.powers[0]
             second = ((left[a] @ values) * right[b]) @ self.powers[1]
         joined = np.column_stack([first[:, :-1], second[:, 1:-1], first[:, -1] + second[:, -1]])
         return about(self.x[members], joined)
+
+
+def _pair_sums(factor: FloatArray, powers: FloatArray, across: FloatArray) -> FloatArray:
+    """(levels, powers, other levels): the sums over one half of the coordinates, in one product."""
+    rows = (factor[:, None] * powers.T).reshape(-1, len(powers))
+    return (rows @ across).reshape(len(factor), powers.shape[1], across.shape[1])
 
 
 class Mixture:

@@ -25,12 +25,14 @@ from pcs_core.fast.kernels.lanes import (
 )
 from pcs_core.fast.kernels.samples import (
     Samples,
+    Source,
     Symbols,
     below,
     extent,
     load,
     neighbours,
     new_samples,
+    new_symbols,
     radius,
 )
 from pcs_core.fast.kernels.tile import Sums, Tile, add_prior, finish, joined, new_tile, score
@@ -101,11 +103,12 @@ def awgn_points(
     noise: FloatArray,
     left: BoolArray,
     out: Sums,
-    symbols: Symbols,
+    source: Source,
     layout: Layout,
     per_unit: float,
 ) -> None:
     """Any points. d_points is 0 if per_unit is, our units in one of the sent points."""
+    symbols = new_symbols(source, layout)
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     size = len(symbols.p)
     room, sums = np.empty(size, np.int64), new_sums(symbols.x.size if per_unit else 0)
@@ -190,13 +193,14 @@ def awgn_grid(
     noise: FloatArray,
     left: BoolArray,
     out: Sums,
-    symbols: Symbols,
+    source: Source,
     layout: Layout,
 ) -> None:
     """As `awgn_points` without d_points, for complex points whose row gives I and column Q.
 
     There r_nm = r_na r_nb for any p, so only the lines need an exponential.
     """
+    symbols = new_symbols(source, layout)
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     i, q, joint = as_grid(symbols.x, symbols.p, layout)
     rows, lines, point = len(i), tile.lines, np.full(joint.shape, len(symbols.p))

@@ -7,7 +7,14 @@ from pcs_core.fast.kernels.elementary import LN2, exp2
 from pcs_core.fast.kernels.jit import helper, kernel
 from pcs_core.fast.kernels.lanes import WIDTH, floats
 from pcs_core.fast.kernels.max_log import find_leaders, new_leaders, score_leaders
-from pcs_core.fast.kernels.samples import Samples, Symbols, below, load, new_samples
+from pcs_core.fast.kernels.samples import (
+    Samples,
+    Source,
+    below,
+    load,
+    new_samples,
+    new_symbols,
+)
 from pcs_core.fast.kernels.tile import Sums, Tile, add_prior, finish, new_tile, score
 from pcs_core.fast.layouts import Layout
 from pcs_core.fast.likelihood_table import DEGREE, LikelihoodTable
@@ -36,11 +43,12 @@ def imdd_table(
     noise: FloatArray,
     left: BoolArray,
     out: Sums,
-    symbols: Symbols,
+    source: Source,
     layout: Layout,
     table: LikelihoodTable,
 ) -> None:
     """It gives no derivative in the points or the scale."""
+    symbols = new_symbols(source, layout)
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     l, every = np.empty(len(symbols.p)), np.arange(len(symbols.p))
     while load(samples, symbols, layout, 1.0):
@@ -62,11 +70,12 @@ def imdd_max_log(
     noise: FloatArray,
     left: BoolArray,
     out: Sums,
-    symbols: Symbols,
+    source: Source,
     layout: Layout,
     table: LikelihoodTable,
 ) -> None:
     """As `imdd_table`, for the max-log BMI. Each class must have some probability."""
+    symbols = new_symbols(source, layout)
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     lines, classes = new_leaders(len(tile.mass)), new_leaders(len(tile.classes))
     l, every = np.empty(len(symbols.p)), np.arange(len(symbols.p))

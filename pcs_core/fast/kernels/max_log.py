@@ -17,7 +17,15 @@ from pcs_core.fast.kernels.awgn import SIGMA, log_ratio
 from pcs_core.fast.kernels.elementary import LN2, NOTHING, exp2, larger, log
 from pcs_core.fast.kernels.jit import allocator, helper, kernel
 from pcs_core.fast.kernels.lanes import Lanes, Rows, floats, new_rows, where
-from pcs_core.fast.kernels.samples import Samples, Symbols, load, neighbours, new_samples
+from pcs_core.fast.kernels.samples import (
+    Samples,
+    Source,
+    Symbols,
+    load,
+    neighbours,
+    new_samples,
+    new_symbols,
+)
 from pcs_core.fast.kernels.tile import Sums, Tile, add_scores, finish, new_tile
 from pcs_core.fast.layouts import Layout
 
@@ -136,11 +144,12 @@ def awgn_max_log(
     noise: FloatArray,
     left: BoolArray,
     out: Sums,
-    symbols: Symbols,
+    source: Source,
     layout: Layout,
     per_unit: float,
 ) -> None:
     """As `awgn_points`. Each class must have some probability."""
+    symbols = new_symbols(source, layout)
     samples, tile = new_samples(indices, noise, left, symbols, layout), new_tile(symbols, layout)
     lines, classes = new_leaders(len(tile.mass)), new_leaders(len(tile.classes))
     room = np.empty(len(symbols.p), np.int64)

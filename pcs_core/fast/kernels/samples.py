@@ -6,12 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_core.arrays import BoolArray, FloatArray, IntArray
+from pcs_core.fast.kernels.elementary import NOTHING
 from pcs_core.fast.kernels.jit import allocator, helper
 from pcs_core.fast.kernels.lanes import WIDTH, Rows, floats, greatest, new_rows
 from pcs_core.fast.layouts import Layout
 
 MAX_NOISE = 8.0  # in each coordinate; and in all together as much as in two
+LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so a posterior is at least LEAST_P / max r
+MAX_IMBALANCE = 1e3  # of a symbol's total weight over its p; it multiplies a kernel's rounding
 APART = 4.0  # symbols further apart than this share too few points to share the lanes
+
+
+class Source(NamedTuple):
+    """What a kernel is told of a `Job`."""
+
+    axes: tuple[int, ...]
+    points: FloatArray  # (axes, M)
+    factor: float  # it takes them to the kernel's units
+    p: FloatArray
+    weight: FloatArray
+    counts: IntArray
+    depth: float  # a sample needs only the points with r_nm > p_i 2^-depth
 
 
 class Symbols(NamedTuple):
@@ -41,6 +56,22 @@ class Samples(NamedTuple):
     label: Rows
     depth: Rows
     box: FloatArray  # (2, axes), working memory for the bounds on y
+
+
+@allocator
+def new_symbols(source: Source, layout: Layout) -> Symbols:
+    p, size = source.p, len(source.p)
+    x, x_by_i = np.empty(source.points.shape), np.empty(source.points.shape)
+    log_p, omega, depth = np.empty(size), np.zeros(size), np.empty(size)
+    for m in range(size):
+        for axis in range(len(source.axes)):
+            x[axis, m] = source.factor * source.points[axis, m]
+            x_by_i[axis, m] = source.factor * source.points[axis, layout.by_i[m]]
+        log_p[m] = math.log2(p[m]) if p[m] > 0 else NOTHING
+        depth[m] = source.depth - log_p[m]
+        if p[m] >= LEAST_P and source.weight[m] <= MAX_IMBALANCE * p[m]:
+            omega[m] = source.weight[m] / max(source.counts[m], 1)
+    return Symbols(source.axes, x, x_by_i, p, log_p, omega, depth)
 
 
 @allocator

@@ -11,8 +11,6 @@ from pcs_core.fast.kernels.lanes import Rows, add_to, floats, new_rows, new_sums
 from pcs_core.fast.kernels.samples import Samples, Symbols
 from pcs_core.fast.layouts import Layout
 
-LEAST_P = 1e-60  # Z_n >= p of the sent symbol, so a posterior is at least LEAST_P / max r
-
 
 class Sums(NamedTuple):
     """The arrays of `Derivatives` that a kernel fills. They start as zeros."""
