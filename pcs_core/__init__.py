@@ -1,19 +1,29 @@
 """What the four scripts stand on. Private: the public names are those of `pcs_ref`.
 
 This ground floor has constellations, links, batches, results and checks. The folders fast/,
-truth/ and files/ stand on it, and not on each other.
+truth/, files/ and measured/ stand on it, and not on each other.
 """
 
 import sys
 from importlib import import_module
 from types import ModuleType
+from typing import Any
+
+# Pickles name a function by its module. Those of earlier releases look for these public functions
+# in modules that are gone.
+_MOVED = {
+    "pcs_core.quadrature": "pcs_ref.exact_rate",
+    "pcs_core.optimization": "pcs_ref.best_maxwell_boltzmann",
+    "pcs_oracle._result": "pcs_oracle.check_result",
+}
 
 
-class _Moved(ModuleType):
-    """Pickles name a function by its module. Those of release fc8f2bc look for these two here."""
+class _OldModule(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        package, function = _MOVED[self.__name__].split(".")
+        if name != function:
+            raise AttributeError(name)
+        return getattr(import_module(package), name)
 
-    exact_rate = property(lambda _: import_module("pcs_ref").exact_rate)
-    best_maxwell_boltzmann = property(lambda _: import_module("pcs_ref").best_maxwell_boltzmann)
 
-
-sys.modules.update({it: _Moved(it) for it in ("pcs_core.quadrature", "pcs_core.optimization")})
+sys.modules.update({name: _OldModule(name) for name in _MOVED})

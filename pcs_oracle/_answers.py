@@ -29,15 +29,26 @@ class NoAnswer(Exception):
 
 
 def ask(function: Function, case: Case, trial: Trial) -> Numbers:
+    return read(_call(function, case), trial, len(case.indices))
+
+
+def ask_for_samples(function: Function, case: Case) -> Numbers:
+    """The "scores" and the "indices" alone. In a case made to test those, the rest may overflow."""
+    parts, shape = _parts(_call(function, case)), case.indices.shape
+    samples = {key: _array(key, parts[key], shape) for key in parts.keys() - set(JUDGED)}
+    samples["indices"] = _symbols(samples.get("indices", case.indices), case.p)
+    return samples
+
+
+def _call(function: Function, case: Case) -> Any:
     if not callable(function):
         raise ValueError(f"function is {function!r:.40}; pass one that takes a case")
     try:
-        result = function(deepcopy(case))
+        return function(deepcopy(case))
     except Exception as error:
         frame = traceback.extract_tb(error.__traceback__, limit=2)[-1]
         where = f"{type(error).__name__} in {frame.name}, line {frame.lineno}"
         raise NoAnswer(f"it raised {where}: {error}") from error
-    return read(result, trial, len(case.indices))
 
 
 def read(result: Any, trial: Trial, samples: int = 0) -> Numbers:
@@ -51,13 +62,13 @@ def read(result: Any, trial: Trial, samples: int = 0) -> Numbers:
         "indices": (samples,),
     }
     answer = {key: _array(key, parts[key], shapes[key]) for key in KEYS if key in parts}
-    for key in answer.keys() - {"scores"}:
-        if np.isinf(answer[key][trial.p > 0] if key == "gradient" else answer[key]).any():
+    for key, part in answer.items():
+        if np.isnan(part).any():
+            raise NoAnswer(f"the {key} holds NaN")
+        if key != "scores" and np.isinf(part[trial.p > 0] if key == "gradient" else part).any():
             raise NoAnswer(f"the {key} is infinite")
     if "indices" in answer:
-        if not np.isin(answer["indices"], np.flatnonzero(trial.p)).all():
-            raise NoAnswer("its indices must count from 0, and name only symbols with p > 0")
-        answer["indices"] = answer["indices"].astype(np.int64)
+        answer["indices"] = _symbols(answer["indices"], trial.p)
     if "gradient" in answer:
         gradient, chain = answer["gradient"], trial.chain
         if (chain == 0).any() and np.abs(gradient[chain == 0]).max() > trial.unit:
@@ -67,6 +78,12 @@ def read(result: Any, trial: Trial, samples: int = 0) -> Numbers:
         if trial.settings.parameter != "probabilities":  # no optimiser steps p off the simplex
             answer["along_p"] = trial.along_p(in_p)
     return answer
+
+
+def _symbols(indices: Array, p: Array) -> Array:
+    if not np.isin(indices, np.flatnonzero(p)).all():
+        raise NoAnswer("its indices must count from 0, and name only symbols with p > 0")
+    return indices.astype(np.int64)
 
 
 def _parts(result: Any) -> dict[str, Any]:
@@ -96,6 +113,4 @@ def _array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
         raise NoAnswer(f"the {name} is {value!r:.60}, not real numbers of shape {shape}")
     if array.shape != shape and (*array.shape, 1) != shape and (array.shape, shape) != ((1,), ()):
         raise NoAnswer(f"the {name} has shape {array.shape}, not {shape}")
-    if np.isnan(array).any():
-        raise NoAnswer(f"the {name} holds NaN")
     return array.astype(float).reshape(shape)

@@ -1,23 +1,24 @@
-"""Checks of code that is given its samples, or that integrates."""
+"""The checks of code that is given its samples or that integrates, and of a learned p."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import pcs_ref as pr
 from pcs_core import validation
-from pcs_core.link import make_link
+from pcs_core.link import checked_metric, make_link
 from pcs_core.sampling import composition_of
 from pcs_oracle._answers import Function, NoAnswer, read
 from pcs_oracle._cases import fixed_cases
-from pcs_oracle._examining import outcome_of
-from pcs_oracle._methods import another_method, passes
-from pcs_oracle._report import Report, adding, judge
+from pcs_oracle._diagnosis import diagnose
+from pcs_oracle._estimators import outcome_of_numbers, outcomes_of
+from pcs_oracle._mistakes import CURES
+from pcs_oracle._report import Report, adding, another_method, judge, wrapped
 from pcs_oracle._sampled import advice_from_averages
-from pcs_oracle._settings import Settings, refuse_unknown, settings_from
-from pcs_oracle._trial import Outcome, Reading, Trial, new_trial, reading_of
+from pcs_oracle._settings import Settings, refuse_unknown, settings_from, tolerance_from
+from pcs_oracle._trial import Finding, Outcome, Reading, Trial, new_trial, passes, reading_of
 
 
 def check(function: Function, **settings: Any) -> Report:
@@ -42,31 +43,33 @@ def check(function: Function, **settings: Any) -> Report:
     """
     chosen = settings_from(settings)
     cases = fixed_cases(chosen)
-    outcomes = [outcome_of(function, case, chosen) for case in cases]
+    outcomes = list(outcomes_of(function, cases, chosen))
+    readings = {
+        case: it for case, it in zip(cases, outcomes, strict=False) if isinstance(it, Reading)
+    }
     if passes(outcomes):
         report = judge(outcomes)
-        if chosen.own_point and all(map(_too_clean, outcomes)):
+        if chosen.own_point and all(map(_too_clean, readings.values())):
             return adding(
                 report, "Hardly a symbol is mistaken here, so most mistakes would not show."
             )
         return report
+    if any(isinstance(it, Finding) and it.wrong for it in outcomes):
+        return judge(outcomes)
 
     def outcomes_with(other: Settings) -> Iterator[Outcome]:
-        return (outcome_of(function, case, other) for case in fixed_cases(other))
+        return outcomes_of(function, fixed_cases(other), other)
 
     if advice := another_method(chosen, outcomes_with):
         return judge(outcomes, advice)
     report = judge(outcomes)
     if report.mistakes or chosen.method == "exact":
         return report
-    readings = {
-        case: it for case, it in zip(cases, outcomes, strict=True) if isinstance(it, Reading)
-    }
     return adding(report, *advice_from_averages(function, readings))
 
 
-def _too_clean(reading: Outcome) -> bool:
-    if not isinstance(reading, Reading) or "value" not in reading.right:
+def _too_clean(reading: Reading) -> bool:
+    if "value" not in reading.right:
         return False
     loss = pr.entropy(reading.trial.p) - reading.right["value"]
     return bool(loss < 10 * reading.tolerance["value"])
@@ -105,7 +108,7 @@ def compare(
     refuse_unknown(unknown, list(compare.__kwdefaults__ or ()))
     if parameter == "weights" and batch is None:
         raise ValueError('parameter="weights" needs the batch, for its composition q')
-    settings = settings_for(
+    settings = _settings_for(
         channel,
         parameter=parameter,
         method=method,
@@ -116,25 +119,22 @@ def compare(
     answer = {"value": value, "gradient": gradient, "points_gradient": points_gradient}
 
     def outcomes_with(chosen: Settings) -> list[Outcome]:
-        trial = replace(own_trial(chosen, constellation, channel, p, batch), demapper=demapper)
+        trial = replace(_own_trial(chosen, constellation, channel, p, batch), demapper=demapper)
         if chosen.method == "any" and not np.allclose(trial.q, trial.p, 0, 1e-12):
             raise ValueError('method="any" needs a batch whose composition is p; name your method')
-        try:
-            return [reading_of(trial, read(answer, trial))]
-        except NoAnswer as error:
-            return [error.at(trial)]
+        return [outcome_of_numbers(trial, answer)]
 
     outcomes = outcomes_with(settings)
     return judge(outcomes, [] if passes(outcomes) else another_method(settings, outcomes_with))
 
 
-def settings_for(channel: Any, **keywords: Any) -> Settings:
+def _settings_for(channel: Any, **keywords: Any) -> Settings:
     kind = "imdd" if isinstance(channel, pr.IMDD) else "awgn"
     constraint = getattr(channel, "constraint", "none")
     return settings_from(keywords | {"channel": kind, "constraint": constraint})
 
 
-def own_trial(
+def _own_trial(
     settings: Settings,
     constellation: pr.Constellation,
     channel: Any,
@@ -147,3 +147,92 @@ def own_trial(
     if batch is not None:
         composition_of(batch, link, weighted_by=p if settings.method == "weighted" else None)
     return new_trial("yours", settings, constellation, channel, p, batch)
+
+
+_RESCALED = (
+    "Each p is rated at unit power, so the best one may rescale the points. If your code keeps "
+    'their scale, pass them as sent, with constraint="none".'
+)
+
+
+class _Claim(NamedTuple):
+    """The verdict on a claimed rate. One number cannot choose among the mistakes that give it."""
+
+    true: bool
+    mistakes: list[str]
+    lines: list[str]
+
+
+def check_result(
+    constellation: pr.Constellation,
+    channel: Any,
+    p: Any,
+    metric: str = "mi",
+    claimed: Any = None,
+    tolerance: float = 1e-3,
+    **unknown: Any,
+) -> Report:
+    """Is p within `tolerance` bit of the best known rate, and is the `claimed` rate its own?
+
+    The rates are exact, with the matched demapper. The best known is that of `optimize` for these
+    points, or that of p itself if it is higher. Under the average constraint each p has its own
+    scale, so the optimum may send the points further apart or closer together than your p does.
+    """
+    refuse_unknown(unknown, ("metric", "claimed", "tolerance"))
+    metric, tolerance = checked_metric(metric), tolerance_from(tolerance)
+    trial = _own_trial(
+        _settings_for(channel, method="exact", metric=metric), constellation, channel, p
+    )
+    trial = replace(trial, p=trial.p / trial.p.sum())  # float32 leaves the sum 1e-7 off
+    rate = trial.solve().value
+    claim = (
+        _Claim(True, [], []) if claimed is None else _judge_claim(trial, claimed, rate, tolerance)
+    )
+    best = max(pr.optimize(constellation, channel, metric=metric, rng=0).rate, rate)
+    uniform = pr.exact_rate(constellation, channel, metric=metric).value
+    near = best - rate <= tolerance
+    verdict = "PASSED" if near and claim.true else "FAILED"
+    other = "" if near else _best_for_the_other_metric(trial, tolerance)
+    lead = f"{other} The" if other else "the"
+    lines = wrapped(
+        f"{verdict}: {lead} exact {metric.upper()} of your p is {rate:.6f} bit; the best known is "
+        f"{best:.6f}, and uniform p has {uniform:.6f}.",
+        f"The gap of {best - rate:.2g} bit is {'within' if near else 'beyond'} the tolerance of "
+        f"{tolerance:g}.",
+        *([_RESCALED] if channel.constraint == "average" else []),
+        *claim.lines,
+    )
+    return Report(near and claim.true, claim.mistakes, "\n".join(lines), rate=rate, gap=best - rate)
+
+
+def _best_for_the_other_metric(trial: Trial, tolerance: float) -> str:
+    """`optimize` takes the BMI by default, and `learn` the MI."""
+    if trial.constellation.labels is None:
+        return ""
+    inputs, other = (
+        (trial.constellation, trial.channel),
+        {"mi": "bmi", "bmi": "mi"}[trial.settings.metric],
+    )
+    rate = pr.exact_rate(*inputs, trial.p, metric=other).value
+    if pr.optimize(*inputs, metric=other, rng=0).rate - rate > tolerance:
+        return ""
+    return f'your p is optimal for the {other.upper()}; if that is meant, pass metric="{other}".'
+
+
+def _judge_claim(trial: Trial, claimed: Any, rate: float, tolerance: float) -> _Claim:
+    try:
+        answer = read({"value": claimed}, trial)
+    except NoAnswer as error:
+        return _Claim(False, [], [f"The claimed rate cannot be true: {error}."])
+    excess = float(answer["value"]) - rate
+    claim = f"The claimed rate, {float(answer['value']):.6f},"
+    if abs(excess) <= tolerance:
+        return _Claim(True, [], [f"{claim} is true within the tolerance."])
+    if excess > 0:
+        lines = [f"{claim} is {excess:.2g} bit too high: no demapper reaches it with this p."]
+    else:
+        lines = [f"{claim} is {-excess:.2g} bit too low, as from a demapper that is not matched."]
+    lines.append("If it is an estimate from samples, pass its error as the tolerance.")
+    names = [name for fit in diagnose([reading_of(trial, answer)]) for name in fit.names]
+    lines += [f"It is what the mistake {name} would give: {CURES[name]}" for name in names]
+    return _Claim(False, names, lines)

@@ -10,15 +10,31 @@ import scipy
 
 from pcs_oracle._answers import Function, NoAnswer, ask
 from pcs_oracle._cases import Case, changed, fixed_cases
-from pcs_oracle._clues import STRAIGHT_THROUGH, may_be_straight_through
-from pcs_oracle._examining import examine
+from pcs_oracle._diagnosis import may_be_straight_through
+from pcs_oracle._estimators import examine, findings
 from pcs_oracle._report import Report, adding, judge
 from pcs_oracle._settings import KEYWORDS, Settings, settings_from
-from pcs_oracle._trial import Numbers, Outcome, Reading, reading_of, trial_of
+from pcs_oracle._trial import Numbers, Outcome, Reading, conjugated, passes, reading_of, trial_of
 
 OFTEN = 12  # a symbol's mean score can be judged if a batch drawn from p holds it so often
 LARGEST = 2**15  # samples in a fresh batch, unless the points need more
 RARE_LOSS = 30.0  # bit; what an event that no call met may have cost, times the odds against it
+
+STRAIGHT_THROUGH = (
+    "The gradient is biased. That is typical of a straight-through estimator, such as "
+    "Gumbel-softmax. Detach the draw, and add each symbol's mean score to its entry of the "
+    "gradient; or use importance weights."
+)
+
+
+_OWN_NOISE = (
+    "The code draws the same noise in every call, which no average removes. Use case.noise, or "
+    "seed the generator outside the function."
+)
+_OWN_DRAWS = (
+    "Each call was judged on the code's own symbols, as check does, and the sampler by its counts. "
+    "So there is no smallest bias to state."
+)
 
 
 def _fresh(case: Case, settings: Settings, largest: int) -> tuple[Iterator[Case], Any]:
@@ -60,8 +76,19 @@ def _averaged(readings: list[Reading], chance: float) -> Reading:
         tolerance[kind] = tolerance[kind] + threshold * spread / calls**0.5
     found, right = _mean([it.found for it in readings]), _mean([it.right for it in readings])
     terms = _mean([it.terms for it in readings if it.terms]) if readings[0].terms else None
-    advantage = sum(it.advantage for it in readings)
-    return Reading(readings[0].trial, found, right, tolerance, terms, advantage)
+    return replace(
+        readings[0],
+        found=found,
+        right=right,
+        tolerance=tolerance,
+        terms=terms,
+        directions=_mean_if_given([it.directions for it in readings]),
+        conjugate=_mean_if_given([it.conjugate for it in readings]),
+    )
+
+
+def _mean_if_given(arrays: list[Any]) -> Any:
+    return None if arrays[0] is None else np.mean(arrays, axis=0)
 
 
 def _against_exact(
@@ -75,7 +102,7 @@ def _against_exact(
         trial = replace(trial_of(fresh, settings), judged=often)
         answer = ask(function, fresh, trial)
         if "scores" in answer or "indices" in answer:  # no exact rate goes with those
-            readings.append(examine(function, fresh, trial, answer))
+            readings.append(examine(function, fresh, trial, answer, on_average=True))
             continue
         if exact is None:
             exact = reading_of(replace(trial, batch=None), answer)
@@ -86,7 +113,9 @@ def _against_exact(
                 exact.tolerance["gradient"] += unseen * often / np.where(often, case.p, 1)
                 if "points_gradient" in answer:  # over about the distance between two points
                     exact.tolerance["points_gradient"] += unseen * len(case.p) / np.ptp(case.points)
-        readings.append(replace(exact, found=answer))
+        in_points = answer.get("points_gradient")
+        conjugate = None if in_points is None else conjugated(in_points)
+        readings.append(replace(exact, found=answer, conjugate=conjugate))
     numbers = sum(found.size for found in readings[0].found.values())
     return _averaged(readings, chance * (len(case.p) + 1) / numbers)
 
@@ -105,37 +134,48 @@ def check_sampled(
         raise ValueError("extremes is for check; a t-test cannot judge symbols that are never sent")
     if not isinstance(calls, int | np.integer) or calls < 10:
         raise ValueError(f"calls is {calls!r}; pass a whole number of at least 10")
-    if not isinstance(false_alarm, float) or not 0 < false_alarm < 1:
+    if not isinstance(false_alarm, float | np.floating) or not 0 < false_alarm < 1:
         raise ValueError(f"false_alarm is {false_alarm!r}; pass a probability between 0 and 1")
     cases = fixed_cases(chosen, sampled=True)
     chance = false_alarm / sum(len(case.p) + 1 for case in cases)
     outcomes: list[Outcome] = []
+    readings = {}
     for case in cases:
         try:
-            outcomes.append(_against_exact(function, case, chosen, calls, chance))
+            readings[case] = _against_exact(function, case, chosen, calls, chance)
+            outcomes.append(readings[case])
         except NoAnswer as error:
             outcomes.append(error.at(trial_of(case, chosen)))
 
-    report, readings = judge(outcomes), [it for it in outcomes if isinstance(it, Reading)]
-    if len(readings) < len(outcomes):
+    means, lines = list(readings.values()), []
+    if not passes(means) and len(means) == len(cases) and chosen.method != "exact":
+        lines = _ignored_samples(function, cases[0], chosen)
+    report = judge([*outcomes, *findings(function, readings)], first=lines)
+    if len(means) < len(cases):
         return report
+    if not (report.mistakes or lines) and _only_the_gradient_is_off(means):
+        report = adding(report, STRAIGHT_THROUGH)
+    if any(it.own_draws for it in means):
+        return adding(report, _OWN_DRAWS)
+    return _with_detectable_biases(
+        report, means, f"{calls} calls a case and a false-alarm rate of {false_alarm:g}"
+    )
+
+
+def _with_detectable_biases(report: Report, means: list[Reading], effort: str) -> Report:
     value, gradient = (
-        max((float(it.tolerance[kind].max()) for it in readings if kind in it.found), default=None)
+        max((float(it.tolerance[kind].max()) for it in means if kind in it.found), default=None)
         for kind in ("value", "gradient")
     )
     biases = {"value": value, "gradient": gradient}
     listed = [f"{bias:.2g} bit in the {kind}" for kind, bias in biases.items() if bias is not None]
     lines = []
-    if not report.passed and chosen.method != "exact":
-        lines += _ignored_samples(function, cases[0], chosen)
-    if not (report.passed or report.mistakes or lines) and _only_the_gradient_is_off(readings):
-        lines.append(STRAIGHT_THROUGH)
     if listed:
         lines.append(
-            f"With {calls} calls a case and a false-alarm rate of {false_alarm:g}, the smallest "
-            f"bias that would show in every case is {' and '.join(listed)}."
+            f"With {effort}, the smallest bias that would show in every case is "
+            f"{' and '.join(listed)}."
         )
-    if gradient is not None and not all(np.all(it.trial.judged) for it in readings):
+    if gradient is not None and not all(np.all(it.trial.judged) for it in means):
         lines.append("The gradient's entries for symbols that are seldom sent are not judged.")
     report = replace(report, detectable_value_bias=value, detectable_gradient_bias=gradient)
     return adding(report, *lines)
@@ -151,9 +191,10 @@ def _ignored_samples(function: Function, case: Case, settings: Settings) -> list
 
     try:
         first = ask(function, case, trial)
+        own_noise = "scores" not in first and ignores(noise=-case.noise)
         if "indices" in first or not ignores(indices=np.roll(case.indices, 1)):
-            return []
-        if "scores" in first or not ignores(noise=-case.noise):
+            return [_OWN_NOISE] if own_noise else []
+        if not own_noise:
             return ['The code does not use case.indices. Return its own symbols as "indices".']
     except NoAnswer:
         return []

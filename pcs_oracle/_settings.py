@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 import pcs_ref as pr
 from pcs_core import validation as check
+from pcs_core.link import checked_metric
 
 Array = NDArray[Any]
 
@@ -59,6 +60,7 @@ def refuse_unknown(keywords: Iterable[str], known: Sequence[str]) -> None:
 
 def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> Settings:
     refuse_unknown(keywords, known)
+    keywords = keywords | {"metric": checked_metric(keywords.get("metric", "mi"))}
     checked = {
         name: check.choice(name, keywords.get(name, options[0]), options)
         for name, options in CHOICES.items()

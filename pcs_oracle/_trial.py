@@ -1,6 +1,7 @@
-"""One operating point, with its right answer and the tolerances of docs/oracle.md."""
+"""One operating point, with its right answer and its tolerances."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from pcs_core.scaling import scale
 from pcs_oracle._cases import Case, channel_of
 from pcs_oracle._settings import Array, Settings
 
-UNIT = {"float64": 1e-11, "float32": 2e-6}
-BEYOND_CHANCE = 20.0  # nats; see `Reading.advantage`
+UNIT = {"float64": 1e-11, "float32": 2e-6}  # the relative error that rounding may cause
 
 # By kind: "value", "gradient", "points_gradient", and "along_p", the gradient's part along p.
 Numbers = dict[str, Array]
@@ -24,8 +24,7 @@ class Trial:
     """What an answer is held against. Without a batch, that is the exact rate.
 
     q: the composition of the batch. chain: dp_m / d parameter_m. judged: the entries of the
-    gradient that count. estimator: "weighted", "aref", or "score function", which is "aref" with
-    each symbol's summed score over N p_m in place of its mean score.
+    gradient that count. estimator: "weighted", or "aref" for the plain mean.
     """
 
     name: str
@@ -58,11 +57,14 @@ class Trial:
         return memoryless(self.channel, self.constellation, self.p, self.sent_shares)
 
     @property
-    def sampling_factor(self) -> Array | float:
-        """The estimator's sampling term over each symbol's mean score."""
-        if self.estimator != "score function":
-            return 1.0
+    def over_p(self) -> Array:
+        """q / p: how much more often than p says each symbol is sent."""
         return self.q / np.where(self.p > 0, self.p, 1)
+
+    @property
+    def surprisal(self) -> Array:
+        """-log2 p, and 0 where p is 0."""
+        return -np.log2(np.where(self.p > 0, self.p, 1))
 
     def along_simplex(self, gradient: Array) -> Array:
         """Less its mean under p, which is all that renormalising p changes; 0 where not judged."""
@@ -81,18 +83,14 @@ class Trial:
             return pr.exact_rate(*inputs, points_gradient=points, **options)
         estimator = pr.weighted_rate if self.estimator == "weighted" else pr.aref_rate
         options |= {"backend": "numpy", "workers": 1}
-        result = estimator(*inputs, self.batch, points_gradient=points, **options)
-        if self.estimator != "score function":
-            return result
-        extra = result.terms.sampling * (self.sampling_factor - 1)
-        return replace(result, gradient=result.gradient + extra)
+        return estimator(*inputs, self.batch, points_gradient=points, **options)
 
-    def reference(self, *, points: bool = False) -> tuple[Numbers, Numbers]:
+    def reference(self, result: pr.ExactRate | pr.Estimate) -> tuple[Numbers, Numbers]:
         """The right numbers, with the gradient in p along the simplex; and their tolerances."""
-        result, accepted = self.solve(points=points), self.settings.tolerance
+        accepted = self.settings.tolerance
         if isinstance(result, pr.ExactRate):
             unit = self.unit + 10 * result.error
-            parts = [result.gradient, np.log2(np.where(self.p > 0, self.p, 1))]
+            parts = [result.gradient, self.surprisal]
         else:
             unit, parts = self.unit, list(vars(result.terms).values())
         right = {
@@ -124,6 +122,7 @@ class Trial:
 
     @property
     def unit(self) -> float:
+        """y - x loses digits as the outputs outgrow the noise, and on IM/DD code must integrate."""
         channel = self.memoryless
         low, high, width = channel.output_window(self.scale * self.points)
         unit = UNIT[self.settings.precision] * (4 + min(np.abs(low + high).max() / (2 * width), 30))
@@ -134,7 +133,7 @@ class Trial:
         """Of what is added up in each entry of the gradient."""
         total = 1 + np.abs(np.where(np.isfinite(terms), terms, 0)).sum(axis=0)
         if self.estimator != "weighted":
-            total += self.q / np.where(self.p > 0, self.p, 1)
+            total += self.over_p
         return total
 
 
@@ -176,10 +175,10 @@ class Reading:
     """The numbers that the code under test gave in one trial, beside the right ones.
 
     right["along_p"] lists every value that a right graph can give, with 0 first.
-    terms: only with its own scores. Then each gradient is held along a few directions, not entry
-        by entry, and this has the measured parts of every number.
-    advantage: the sum of its own scores less that of the true posterior's, in nats. For any true
-        demapper this exceeds t with a probability below exp(-t).
+    mean_scores: of each symbol's samples, in bit; None for an exact rate.
+    terms, directions: only with its own scores. Then each gradient is held along a few directions,
+        not entry by entry, and terms has the measured parts of every number.
+    conjugate: what the points' gradient would give if it were conjugated.
     own_draws: whether the code drew the symbols itself.
     """
 
@@ -187,9 +186,17 @@ class Reading:
     found: Numbers
     right: Numbers
     tolerance: Numbers
+    mean_scores: Array | None = None
     terms: Numbers | None = None
-    advantage: float = 0.0
+    directions: Array | None = None
+    conjugate: Array | None = None
     own_draws: bool = False
+
+    def as_judged(self, gradient: Array) -> Array:
+        """A gradient in p, in the form in which it is held against the right one."""
+        if self.directions is None:
+            return self.trial.along_simplex(gradient)
+        return self.directions @ gradient
 
     def errors(self, kind: str) -> Array:
         """Each number's distance from the right one."""
@@ -205,8 +212,7 @@ class Reading:
 
     @property
     def wrong(self) -> list[str]:
-        kinds = [kind for kind in self.found if self.excess(kind).max() > 1]
-        return [*kinds, "scores"] if self.advantage > BEYOND_CHANCE else kinds
+        return [kind for kind in self.found if self.excess(kind).max() > 1]
 
 
 @dataclass(frozen=True)
@@ -218,8 +224,39 @@ class Broken:
     mistake: str | None = None
 
 
-Outcome = Reading | Broken
+@dataclass(frozen=True)
+class Finding:
+    """On a part of the code that no single answer shows: that it is wrong, or was not judged."""
+
+    lines: list[str]
+    fault: str = ""  # the verdict, if it is wrong
+    mistakes: tuple[str, ...] = ()
+
+    @property
+    def wrong(self) -> bool:
+        return bool(self.fault)
+
+
+Outcome = Reading | Broken | Finding
+
+
+def passes(outcomes: Iterable[Outcome]) -> bool:
+    """It stops at the first that fails."""
+    return not any(isinstance(it, Broken) or it.wrong for it in outcomes)
+
+
+def conjugated(points_gradient: Array) -> Array:
+    """Every second coordinate is an imaginary part."""
+    return points_gradient * (-1.0) ** np.arange(points_gradient.shape[1])
 
 
 def reading_of(trial: Trial, answer: Numbers) -> Reading:
-    return Reading(trial, answer, *trial.reference(points="points_gradient" in answer))
+    in_points = answer.get("points_gradient")
+    result = trial.solve(points=in_points is not None)
+    return Reading(
+        trial,
+        answer,
+        *trial.reference(result),
+        mean_scores=result.terms.sampling if isinstance(result, pr.Estimate) else None,
+        conjugate=None if in_points is None else conjugated(in_points),
+    )

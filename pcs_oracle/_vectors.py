@@ -12,12 +12,12 @@ import numpy as np
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
-from pcs_oracle._answers import JUDGED, NoAnswer, read
+from pcs_oracle._answers import JUDGED
 from pcs_oracle._cases import Case, fixed_cases
-from pcs_oracle._methods import another_method, passes
-from pcs_oracle._report import Report, adding, judge
+from pcs_oracle._estimators import outcome_of_numbers
+from pcs_oracle._report import Report, adding, another_method, judge
 from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from, tolerance_from
-from pcs_oracle._trial import Outcome, Reading, Trial, reading_of, trial_of
+from pcs_oracle._trial import Outcome, Reading, Trial, passes, trial_of
 
 VERSION = 1
 
@@ -56,7 +56,7 @@ def vectors(**settings: Any) -> dict[str, Any]:
     chosen, cases = settings_from(settings, (*CHOICES, *OWN_POINT)), []
     for case in fixed_cases(chosen):
         trial = trial_of(case, chosen)
-        right, tolerance = trial.reference(points=True)
+        right, tolerance = trial.reference(trial.solve(points=True))
         entries = asdict(case) | {
             "value": right["value"],
             "gradient": trial.chain * right["gradient"],
@@ -170,10 +170,7 @@ def _outcome(trial: Trial, answer: Answer) -> Outcome:
     result = {key: _numbers(answer, key, shapes[key]) for key in JUDGED if key in answer}
     if not result:
         raise ValueError(f"the case {answer['name']} has no value and no gradient")
-    try:
-        return reading_of(trial, read(result, trial))
-    except NoAnswer as error:
-        return error.at(trial)
+    return outcome_of_numbers(trial, result)
 
 
 def _load(path: Path) -> Any:

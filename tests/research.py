@@ -35,6 +35,7 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
             z = z.new_tensor(np.random.default_rng(1).standard_normal(z.shape))
         energy = c.square().sum(1)
         power = energy.mean() if "uniform power" in traits else p @ energy
+        power = energy[sent].mean() if "batch power" in traits else power
         power = energy.amax() if case.constraint == "peak" else power
         x = c / (power.detach() if "fixed scale" in traits else power).sqrt()
         variance = 10 ** (-case.snr_db / 10) / c.shape[1]
@@ -74,7 +75,7 @@ def code(*traits, give=("gradient",), method="weighted", rng=None, dtype=torch.f
             total = g.mean() + ((g - baseline).detach() * (log_p - log_p.detach())[sent]).mean()
         else:
             total = g.mean() + live @ (sums / counts)
-        entropy = -p @ log_p
+        entropy = math.log(len(c)) + 0 * p.sum() if "log M" in traits else -p @ log_p
         if "information density" in traits:  # the mean of ln W(y | x) / p(y)
             entropy = entropy + (-log_p[sent].mean() - entropy).detach()
         if "twice" in traits:

@@ -19,6 +19,7 @@ DIMENSIONS = json.loads((DATA / "dimensions.json").read_text("utf-8"))
 ESTIMATORS = {"weighted": pr.weighted_rate, "aref": pr.aref_rate}
 TERMS = ("entropy", "sampling", "prior", "normalization")
 
+slow = pytest.mark.slow
 both_metrics = pytest.mark.parametrize("metric", ["mi", "bmi"])
 both_methods = pytest.mark.parametrize("method", ["weighted", "aref"])
 both_backends = pytest.mark.parametrize("backend", ["numba", "numpy"])
@@ -27,6 +28,11 @@ both_backends = pytest.mark.parametrize("backend", ["numba", "numpy"])
 def close(found, right, tolerance, relative=0):
     """Unlike assert_allclose, NaN never equals NaN."""
     np.testing.assert_allclose(found, right, rtol=relative, atol=tolerance, equal_nan=False)
+
+
+def said(report):
+    """Its text, in one line."""
+    return " ".join(report.text.split())
 
 
 def shared(name):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from research import code, quadrature, torch
-from support import REFERENCE, both_methods, both_metrics, close
+from support import REFERENCE, both_methods, both_metrics, close, said, slow
 
 import pcs_oracle
 import pcs_ref as pr
@@ -18,10 +18,6 @@ def check(function, **settings):
 
 def sampled(function, **settings):
     return pcs_oracle.check_sampled(function, parameter="logits", **{"calls": 40} | settings)
-
-
-def said(report):
-    return " ".join(report.text.split())
 
 
 @pytest.mark.parametrize(
@@ -294,7 +290,7 @@ def test_under_any_each_batch_has_the_composition_p_and_a_name_of_its_own(own):
             close(case["p"], own["p"], 1e-16 if own is OWN else 1 / 4096)
 
 
-def test_scores_that_beat_the_matched_demapper_are_named():
+def test_scores_that_are_no_distribution_are_named():
     def confident(case):  # as a sigmoid ends up when it is trained on the sent symbol alone
         return {
             "value": pr.entropy(case.p) - 0.01,
@@ -310,7 +306,7 @@ def test_scores_that_beat_the_matched_demapper_are_named():
 
 @both_metrics
 @pytest.mark.parametrize("noise", ["", "own noise"])
-def test_the_best_demapper_of_all_does_not_trip_that_bound(noise, metric):
+def test_the_best_demapper_of_all_passes_with_its_scores(noise, metric):
     for method, snr_db in [("weighted", -3), ("aref", 2), ("any", 7)]:
         function = code(noise, give=("scores",), method=method)
         assert check(function, method=method, metric=metric, snr_db=snr_db).passed
@@ -401,3 +397,67 @@ def test_case_names_differ_under_uniform_p():
 def test_a_report_shows_as_its_text():
     report = check(code(), dimensions=1)
     assert repr(report) == str(report) == report.text and "\n" in report.text
+
+
+@pytest.mark.parametrize("method", ["weighted", "any", pytest.param("exact", marks=slow)])
+@pytest.mark.parametrize("factor", [0.8, 1.2649, 1.5])
+def test_a_plain_factor_gets_no_name(factor, method):
+    def function(case):
+        inputs = pr.Constellation(case.points, case.labels), pr.AWGN(case.snr_db), case.p
+        options = {"metric": "bmi", "points_gradient": True}
+        r = pr.exact_rate(*inputs, **options)
+        if method != "exact":
+            r = pr.weighted_rate(*inputs, pr.Batch(case.indices, case.noise), **options)
+        return {"points_gradient": factor * r.points_gradient}
+
+    own = {"constellation": pr.qam(16), "p": "uniform", "snr_db": 10}
+    report = check(function, method=method, metric="bmi", tolerance=1e-3, **own)
+    assert not report.mistakes and f"is {factor:.4g} times the right one" in said(report)
+
+
+@pytest.mark.parametrize("demapper", ["", "network"])
+def test_log2_m_for_the_entropy_is_named_and_a_detached_entropy_is_not_taken_for_it(demapper):
+    scores = ("scores",) if demapper else ()
+    for give in [scores, ("gradient", *scores)]:
+        report = check(code(demapper, "log M", give=give), constellation=pr.qam(16))
+        assert report.mistakes == ["uniform_entropy"]
+    function = code(demapper, "log M", give=("gradient", *scores))
+    report = check(lambda case: function(case) | {"value": None}, constellation=pr.qam(16))
+    assert report.mistakes == ["missing_entropy_term"]
+
+
+def test_the_power_of_the_batch_is_named_with_the_matched_demapper_too():
+    assert check(code("batch power"), dimensions=1).mistakes == ["batch_power"]
+
+
+@pytest.mark.parametrize("demapper", ["", "network"])
+def test_a_conjugate_gradient_gets_a_clue(demapper):
+    def report(factors):
+        def function(case):
+            answer = code(demapper, give=("points_gradient", "scores")[: 1 + bool(demapper)])(case)
+            return answer | {"points_gradient": answer["points_gradient"] * torch.tensor(factors)}
+
+        return check(function, constellation=pr.qam(16))
+
+    assert "conjugate" in said(report([1, -1])) and not report([1, -1]).mistakes
+    assert "conjugate" not in said(report([1, 0])) + said(report([-1, -1]))
+
+
+def test_another_method_is_no_acquittal():
+    def squared_weights(case):
+        answer = code(give=("scores",))(case)
+        q, g = np.bincount(case.indices) / len(case.indices), answer["scores"].detach().numpy()
+        return pr.entropy(case.p) + np.mean((case.p / q)[case.indices] ** 2 * g) / np.log(2)
+
+    report = check(squared_weights, dimensions=1)
+    assert report.text.splitlines()[1].startswith(
+        'If it is meant as method="weighted", the code is wrong'
+    )
+    assert "does not look at the weights" in said(report)
+
+
+def test_check_result_says_first_that_p_is_optimal_for_the_other_metric():
+    link = pr.pam(4), pr.AWGN(3)
+    report = pcs_oracle.check_result(*link, pr.optimize(*link, rng=1).p)
+    assert not report.passed and "optimal for the BMI" in report.text.splitlines()[0]
+    assert "optimal" not in pcs_oracle.check_result(*link, None).text

@@ -11,9 +11,9 @@ from support import both_metrics
 import pcs_oracle
 import pcs_ref as pr
 from pcs_oracle._cases import fixed_cases
-from pcs_oracle._examining import outcome_of
-from pcs_oracle._methods import passes
+from pcs_oracle._estimators import outcomes_of
 from pcs_oracle._settings import settings_from
+from pcs_oracle._trial import passes
 
 USES = ("entropy", "weights", "prior", "power")
 HERMITE = np.polynomial.hermite_e.hermegauss(200)
@@ -97,7 +97,7 @@ def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metri
         def mutant(case, detached=detached):
             return loss(case, parameter, method, own=own, detached=detached)
 
-        verdicts.append(passes(outcome_of(mutant, case, settings) for case in cases))
+        verdicts.append(passes(outcomes_of(mutant, cases, settings)))
         assert verdicts[-1] == is_right(detached), detached
     assert 1 < sum(verdicts) < len(verdicts) - 5
 

@@ -2,6 +2,7 @@
 
 The value, the entropy term and the sampling term follow from the scores. The rest of a gradient
 is the derivative of the scores themselves, which differences measure along a few directions.
+Whether the scores belong to the case's channel is left to _transmitter.
 """
 
 from collections.abc import Callable
@@ -12,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 import pcs_ref as pr
-from pcs_core.arrays import LN2, log, log_sum_exp
+from pcs_core.arrays import LN2
 from pcs_oracle._answers import Function, NoAnswer, ask
 from pcs_oracle._cases import Case, changed, scale_of
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import BEYOND_CHANCE, Numbers, Reading, Trial, composition, trial_of
+from pcs_oracle._trial import Numbers, Reading, Trial, conjugated, trial_of
 
 Path = Callable[[float], Case]  # the case at some distance from the one under test
 
@@ -159,29 +160,6 @@ def _slopes_along_p(probe: _Probe) -> list[_Slope]:
     ]
 
 
-def _advantage(probe: _Probe) -> float:
-    """See `Reading.advantage`.
-
-    Let Q be the true posterior for the batch's composition as the prior. Any other distribution Q'
-    has E[Q' / Q] <= 1, so Markov's inequality bounds the product of these ratios. That holds for
-    the BMI too, since the product of the bits' posteriors is a distribution of the labels.
-    """
-    case, trial, used = probe.case, probe.trial, probe.omega > 0
-    sent, channel = probe.sent[used], trial.memoryless
-    x = trial.scale * case.points
-    y = channel.transmit(x[sent], case.noise[used])
-    a = channel.log_likelihood(y, x) + log(composition(sent, len(x)))
-    true = a[np.arange(len(sent)), sent] - log_sum_exp(a)
-    advantage = float(probe.scores.sum() - true.sum())
-    others = [replace(case, noise=-case.noise)]
-    if probe.sent is case.indices:
-        others.append(replace(case, indices=np.roll(case.indices, 1)))
-    if advantage > BEYOND_CHANCE and not all(probe.changes(it).any() for it in others):
-        # The code has samples of its own, so the two sums differ by chance as well.
-        advantage -= 6 * np.sqrt(len(sent) * (true.var() + probe.scores[used].var()))
-    return advantage
-
-
 def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbers) -> Reading:
     p, sent = case.p, answer.get("indices", case.indices)
     counts = np.maximum(np.bincount(sent, minlength=len(p)), 1)
@@ -191,8 +169,8 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
     found: Numbers = {}
     terms: Numbers = {}
     errors: Numbers = {}
-    entropy = -np.log2(np.where(p > 0, p, 1))
-    sampling = np.bincount(sent, scores, len(p)) / counts / LN2 * trial.sampling_factor
+    entropy, ways, conjugate = trial.surprisal, None, None
+    sampling = np.bincount(sent, scores, len(p)) / counts / LN2
 
     if "value" in answer:
         found["value"], errors["value"] = answer["value"], np.array(0.0)
@@ -207,6 +185,7 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
         way = _points_direction(case)
         direct, scale, errors["points_gradient"] = np.transpose([probe.split_slope("points", way)])
         found["points_gradient"] = np.array([(way * answer["points_gradient"]).sum()])
+        conjugate = np.array([(way * conjugated(answer["points_gradient"])).sum()])
         terms["points_gradient"] = np.array([direct, scale, 0 * scale])
 
     unit, accepted = trial.unit, trial.settings.tolerance
@@ -223,4 +202,13 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
             for k, slope in enumerate(_slopes_along_p(probe), 1):  # for the paper's (3)
                 right["along_p"][k] = p @ (entropy + sampling) - 1 / LN2 + slope.value
                 tolerance["along_p"][k] += slope.error + unit * abs(slope.value)
-    return Reading(trial, found, right, tolerance, terms, _advantage(probe))
+    return Reading(
+        trial,
+        found,
+        right,
+        tolerance,
+        mean_scores=sampling,
+        terms=terms,
+        directions=ways,
+        conjugate=conjugate,
+    )
