@@ -15,8 +15,8 @@ if __name__ == "__main__":
     raise SystemExit(main(command="capacity"))
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -26,14 +26,14 @@ from pcs_core import progress
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation, from_rows
-from pcs_core.distributions import entropy, excess_energy, tilt
+from pcs_core.distributions import excess_energy, tilt
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, InputDependent
 from pcs_core.results import Capacity
 from pcs_core.scripts import same_as_in_package
 from pcs_core.truth.newton import channel_curvature, newton_steps
 from pcs_core.truth.quadrature import Quadrature
-from pcs_core.truth.search import highest_peak
+from pcs_core.truth.scale_search import best_power
 from pcs_core.truth.square import split_square
 
 _TEXTBOOK_STEPS = 4  # they bring p near enough for Newton's steps
@@ -41,9 +41,6 @@ _MARGIN = 10  # the iteration aims this far below tol, and leaves the rest to th
 _ROUNDING = 1e-13  # nats; no quadrature is asked for less
 _FIRST_ACCURACY = 1e-3  # nats; of the quadrature, while the bounds are still far apart
 _RIVAL_SHARE = 0.02  # a scale that loses to another is solved to this share of its shortfall
-_SCAN_STEP = 0.115  # in ln of the power: 0.5 dB
-_LEAST_SCAN_STEPS = 8
-_TYPICAL_POWER = 0.7  # of uniform p's; shaping ends near it, so it gives a good first rival
 
 
 class _Problem(Protocol):
@@ -58,88 +55,44 @@ class _Problem(Protocol):
         """-dd/dp, shape (M, M)."""
 
 
-def _iterates(
-    problem: _Problem, start: FloatArray | None
-) -> Iterator[tuple[FloatArray, FloatArray]]:
-    """Pairs (p, d). The textbook iteration would need thousands of steps, so Newton's finish."""
-    cost = problem.cost
-    p = tilt(np.zeros(len(cost)) if start is None else log(start), cost)
-    for _ in range(_TEXTBOOK_STEPS):
-        d = problem.divergences(p)
-        yield p, d
-        gap = _upper_bound(d, cost) - float(p @ d)
-        p = tilt(log(p) + d, cost)  # p exp(d - lambda cost), with the lambda that meets the budget
-    yield from newton_steps(problem.divergences, problem.curvature, cost, p, gap)
-
-
-def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
-    """The least max_m (d_m - lambda cost_m): the convex hull of the (cost_m, d_m), at cost 0."""
-    cheap, dear = cost < 0, cost > 0
-    if not (cheap.any() and dear.any()):
-        return float(d[cost == 0].max())
-    slope, height = 0.0, -np.inf
-    while True:  # raise a chord between a cheap and a dear input until no input lies above it
-        above = d - slope * cost
-        i, j = (np.where(side, above, -np.inf).argmax() for side in (cheap, dear))
-        raised = (d[i] * cost[j] - d[j] * cost[i]) / (cost[j] - cost[i])
-        if raised <= height:
-            return float(above.max())
-        slope, height = (d[j] - d[i]) / (cost[j] - cost[i]), raised
+# The iteration and its two bounds
 
 
 def _solve(
     problem: _Problem, tol: float, *, rival: float = 0.0, start: FloatArray | None = None
 ) -> Capacity:
-    """The first iterate whose bounds are within tol bit, or else the one with the closest.
+    """Iterate until the bounds are within tol bit, or the upper one falls short of a rival rate."""
+    cost = problem.cost
+    p = tilt(np.zeros(len(cost)) if start is None else log(start), cost)
+    for _ in range(_TEXTBOOK_STEPS):
+        d = problem.divergences(p)
+        best = _bounds(p, d, cost)
+        if _met(best, tol, rival):
+            return best
+        p = tilt(log(p) + d, cost)  # p exp(d - lambda cost), with the lambda that meets the budget
 
-    It stops sooner where the upper bound falls short of a `rival` rate.
-    """
-    best = Capacity(np.zeros_like(problem.cost), lower=-np.inf, upper=np.inf, scale=1.0)
-    for p, d in _iterates(problem, start):
-        lower, upper = float(p @ d) / LN2, _upper_bound(d, problem.cost) / LN2
-        if upper - lower < best.upper - best.lower:
-            best = Capacity(p, lower, max(upper, lower), scale=1.0)
-        if upper - lower <= max(tol, _RIVAL_SHARE * (rival - upper)):
+    # The last digits would take thousands of those steps, so Newton's method finishes.
+    steps = newton_steps(problem.divergences, problem.curvature, cost, p, _gap(best) * LN2)
+    for p, d in steps:
+        found = _bounds(p, d, cost)
+        best = min(best, found, key=_gap)
+        if _met(found, tol, rival):
             break
     return best
 
 
-def _checked(result: Capacity, tol: float) -> Capacity:
-    if (gap := result.upper - result.lower) > tol:
-        message = f"the capacity bounds are {gap:.2g} bit apart, not tol = {tol:g}; both still hold"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return result
+def _bounds(p: FloatArray, d: FloatArray, cost: FloatArray) -> Capacity:
+    """In bit: sum_m p_m d_m <= capacity <= max_m (d_m - lambda cost_m)."""
+    lower, upper = float(p @ d) / LN2, _upper_bound(d, cost) / LN2
+    return Capacity(p, lower, max(upper, lower), scale=1.0)
 
 
-def discrete_capacity(
-    transition: ArrayLike,
-    *,
-    cost: ArrayLike | None = None,
-    budget: float | None = None,
-    tol: float = 1e-9,
-) -> Capacity:
-    """Capacity in bit of a discrete memoryless channel; transition[m, n] is P(output n | input m).
+def _gap(bounds: Capacity) -> float:
+    return bounds.upper - bounds.lower
 
-    With a cost for each input, p . cost may not exceed the budget, and `upper` covers every such
-    p. If the bounds stay further apart than tol, it warns and returns them.
 
-    >>> round(discrete_capacity([[0.75, 0.25, 0], [0, 0.25, 0.75]]).lower, 12)  # erasures
-    0.75
-    """
-    w, tol = check.transition_matrix(transition), check.positive("tol", tol)
-    excess = check.cost_over_budget(cost, budget, len(w))
-    allowed = excess <= 0 if excess.min() == 0 else np.ones(len(w), dtype=bool)
-    w, excess = w[allowed][:, w[allowed].any(axis=0)], excess[allowed]
-    result = _solve(_Matrix(w, np.zeros(len(w))), tol / _MARGIN)
-    if result.p @ excess > 0:  # the limit binds, so the best p spends the whole budget
-        free, limited = result, _Matrix(w, excess)
-        result = _solve(limited, tol / _MARGIN)
-        d = limited.divergences(result.p) / LN2  # a p that spends less is covered by a lambda >= 0
-        upper = max(result.upper, d[excess <= 0].max())
-        result = replace(result, upper=min(upper, free.upper))
-    p = np.zeros(len(allowed))
-    p[allowed] = result.p
-    return _checked(replace(result, p=p), tol)
+def _met(bounds: Capacity, tol: float, rival: float) -> bool:
+    return _gap(bounds) <= max(tol, _RIVAL_SHARE * (rival - bounds.upper))
 
 
 class _Matrix:
@@ -161,35 +114,22 @@ class _Matrix:
         return root @ root.T
 
 
-def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-9) -> Capacity:
-    """The largest MI in bit over p, under the channel's constraint.
-
-    With the constraint "peak" or "none", `upper` covers every p. With "average" it covers every p
-    of unit power at the returned scale. The scale comes from a search, which proves nothing about
-    other scales. Both bounds allow for the error of the quadrature. If they stay further apart
-    than tol, it warns and returns them.
-    """
-    tol = check.positive("tol", tol)
-    if isinstance(channel, InputDependent):
-        raise ValueError(
-            "this channel's noise depends on p, so Blahut-Arimoto does not apply; "
-            'use optimize with metric="mi"'
-        )
-    return _checked(link_capacity(make_link(constellation, channel, "mi"), tol), tol)
+# The power limit
 
 
-def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
-    if square := split_square(link):  # independent I and Q are best, and equal by symmetry
-        half = link_capacity(square.axis, tol / 2)
-        p = square.product(half.p)
-        return Capacity(p, 2 * half.lower, 2 * half.upper, link.scale(p))
-    energy = excess_energy(link.constellation) if link.average else np.zeros(link.size)
-    # The rate is flat in the scale at its peak, so the search needs more digits than the result.
-    # Above two dimensions those would cost hours.
-    search_tol = min(tol, 1e-9) / 100 if link.dimensions <= 2 else 1e-6
-    power = _ScaleSearch(link, energy, search_tol).best_power() if energy.any() else 0.0
-    problem = _AtPower(link, energy, power, tol / _MARGIN)
-    return problem.certified(_solve(problem, tol / _MARGIN).p)
+def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
+    """The least max_m (d_m - lambda cost_m): the convex hull of the (cost_m, d_m), at cost 0."""
+    cheap, dear = cost < 0, cost > 0
+    if not (cheap.any() and dear.any()):
+        return float(d[cost == 0].max())
+    slope, height = 0.0, -np.inf
+    while True:  # raise a chord between a cheap and a dear input until no input lies above it
+        above = d - slope * cost
+        i, j = (np.where(side, above, -np.inf).argmax() for side in (cheap, dear))
+        raised = (d[i] * cost[j] - d[j] * cost[i]) / (cost[j] - cost[i])
+        if raised <= height:
+            return float(above.max())
+        slope, height = (d[j] - d[i]) / (cost[j] - cost[i]), raised
 
 
 class _AtPower:
@@ -240,48 +180,89 @@ class _AtPower:
         return Capacity(p, max(lower, 0.0), upper, self.scale)
 
 
-class _ScaleSearch:
-    """The power, and so the scale, with the highest capacity.
+def _solve_at(
+    link: Link, energy: FloatArray, power: float, tol: float, rival: float, start: FloatArray | None
+) -> Capacity:
+    """One step of the search over scales. A single ring has fewer inputs, and takes no start."""
+    problem = _AtPower(link, energy, power, tol)
+    progress.report("trying the scale %.4g", problem.scale)
+    return _solve(problem, tol, rival=rival, start=start if problem.allowed.all() else None)
 
-    The search runs in t, from 0 at the innermost ring to 1 at the outermost, and linear in dB.
+
+def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
+    if square := split_square(link):  # independent I and Q are best, and equal by symmetry
+        half = link_capacity(square.axis, tol / 2)
+        p = square.product(half.p)
+        return Capacity(p, 2 * half.lower, 2 * half.upper, link.scale(p))
+    energy = excess_energy(link.constellation) if link.average else np.zeros(link.size)
+    # The rate is flat in the scale at its peak, so the search needs more digits than the result.
+    # Above two dimensions those would cost hours.
+    search_tol = min(tol, 1e-9) / 100 if link.dimensions <= 2 else 1e-6
+    power = (
+        best_power(link, energy, partial(_solve_at, link, energy), search_tol)
+        if energy.any()
+        else 0.0
+    )
+    problem = _AtPower(link, energy, power, tol / _MARGIN)
+    return problem.certified(_solve(problem, tol / _MARGIN).p)
+
+
+# The public functions
+
+
+def discrete_capacity(
+    transition: ArrayLike,
+    *,
+    cost: ArrayLike | None = None,
+    budget: float | None = None,
+    tol: float = 1e-9,
+) -> Capacity:
+    """Capacity in bit of a discrete memoryless channel; transition[m, n] is P(output n | input m).
+
+    With a cost for each input, p . cost may not exceed the budget, and `upper` covers every such
+    p. If the bounds stay further apart than tol, it warns and returns them.
+
+    >>> round(discrete_capacity([[0.75, 0.25, 0], [0, 0.25, 0.75]]).lower, 12)  # erasures
+    0.75
     """
+    w, tol = check.transition_matrix(transition), check.positive("tol", tol)
+    excess = check.cost_over_budget(cost, budget, len(w))
+    allowed = excess <= 0 if excess.min() == 0 else np.ones(len(w), dtype=bool)
+    w, excess = w[allowed][:, w[allowed].any(axis=0)], excess[allowed]
+    result = _solve(_Matrix(w, np.zeros(len(w))), tol / _MARGIN)
+    if result.p @ excess > 0:  # the limit binds, so the best p spends the whole budget
+        free, limited = result, _Matrix(w, excess)
+        result = _solve(limited, tol / _MARGIN)
+        d = limited.divergences(result.p) / LN2  # a p that spends less is covered by a lambda >= 0
+        upper = max(result.upper, d[excess <= 0].max())
+        result = replace(result, upper=min(upper, free.upper))
+    p = np.zeros(len(allowed))
+    p[allowed] = result.p
+    return _checked(replace(result, p=p), tol)
 
-    def __init__(self, link: Link, energy: FloatArray, tol: float) -> None:
-        self.link, self.energy, self.tol = link, energy, tol
-        # A point at 0 admits any scale, so there the range ends 120 dB below the next ring.
-        self.least = link.energy.min() or 1e-12 * energy[energy > 0].min()
-        self.span = np.log1p(energy.max() / self.least)
-        self.solved: dict[float, FloatArray] = {}
 
-    def power(self, t: float) -> float:
-        return self.energy.max() if t >= 1 else self.least * np.expm1(t * self.span)
+def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-9) -> Capacity:
+    """The largest MI in bit over p, under the channel's constraint.
 
-    def rate(self, t: float, rival: float = 0.0) -> float:
-        """The iteration starts from the p of the nearest power so far."""
-        problem = _AtPower(self.link, self.energy, self.power(t), self.tol)
-        progress.report("trying the scale %.4g", problem.scale)
-        start = None
-        if self.solved and problem.allowed.all():
-            start = self.solved[min(self.solved, key=lambda it: abs(it - t))]
-        found = _solve(problem, self.tol, rival=rival, start=start)
-        if problem.allowed.all() and found.p.all():
-            self.solved[t] = found.p
-        return found.lower
+    With the constraint "peak" or "none", `upper` covers every p. With "average" it covers every p
+    of unit power at the returned scale. The scale comes from a search, which proves nothing about
+    other scales. Both bounds allow for the error of the quadrature. If they stay further apart
+    than tol, it warns and returns them.
+    """
+    tol = check.positive("tol", tol)
+    if isinstance(channel, InputDependent):
+        raise ValueError(
+            "this channel's noise depends on p, so Blahut-Arimoto does not apply; "
+            'use optimize with metric="mi"'
+        )
+    return _checked(link_capacity(make_link(constellation, channel, "mi"), tol), tol)
 
-    def best_power(self) -> float:
-        """Scan down from the outermost ring, and refine the peaks."""
-        energy, rough = self.energy, 1e-6
-        typical = _AtPower(self.link, energy, _TYPICAL_POWER * energy.mean(), rough)
-        first_rival = _solve(typical, rough).lower
-        grid: list[float] = []
-        rates: list[float] = []
-        for t in np.linspace(1, 0, max(int(self.span / _SCAN_STEP), _LEAST_SCAN_STEPS) + 1):
-            grid.insert(0, t)
-            rates.insert(0, self.rate(t, max([first_rival, *rates])))
-            shaped = 0 < t < 1 and self.power(t) < energy.mean()
-            if shaped and entropy(tilt(0 * energy, energy - self.power(t))) < max(rates):
-                break  # with less energy, even the entropy stays below the best rate
-        return self.power(highest_peak(self.rate, grid, rates, noise=self.tol))
+
+def _checked(result: Capacity, tol: float) -> Capacity:
+    if (gap := _gap(result)) > tol:
+        message = f"the capacity bounds are {gap:.2g} bit apart, not tol = {tol:g}; both still hold"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result
 
 
 same_as_in_package(__name__)

@@ -1,4 +1,4 @@
-"""Demappers: a sample's score and its sensitivity; posteriors and LLRs; measured rates.
+"""Demappers: the posterior, a sample's score and its sensitivity; LLRs; measured rates.
 
     python demappers.py --constellation 16qam --snr 10 --received 0.3+0.9j
 
@@ -12,58 +12,26 @@ if __name__ == "__main__":
 
     raise SystemExit(main(command="demap"))
 
-import cmath
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, cast
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
+from pcs_core.arrays import BoolArray, FloatArray, IntArray, log, log_mass, log_sum_exp
 from pcs_core.constellation import Constellation
-from pcs_core.distributions import entropy
 from pcs_core.fast.backend import Backend
 from pcs_core.link import Link, make_link
-from pcs_core.measurement import (
-    BEYOND_CHANCE,
-    Fit,
-    bit_scores,
-    capture_warnings,
-    fit_gain,
-    gain_warning,
-    sent_indices,
-    spot_check,
-    summarize,
-    warn,
-)
+from pcs_core.measured.capture import Capture, sent_indices
+from pcs_core.measured.evidence import warn
 from pcs_core.noise_models import Gaussian, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent
 from pcs_core.results import Measurement
 from pcs_core.scripts import same_as_in_package
 
-
-def sensitivity(decisions: list["Decision"], log_omega: FloatArray) -> FloatArray:
-    """omega_n A_nm / p_m, shape (N, M), where A_nm is the derivative of g_n in ln p_m + l_nm:
-
-        MI:   A_nm = [m = i_n] - Q_nm
-        BMI:  A_nm = Q_nm sum_k ( [b_mk = b_{i_n, k}] / Q_n^k - 1 )
-
-    The BMI makes one decision on each bit. The MI makes one on the symbol, where only m = i_n
-    agrees and Q_n^k = Q_{n, i_n}; so the second formula holds the first.
-    """
-    total = np.zeros(decisions[0].agrees.shape)
-    for decision in decisions:
-        # The bracket is 1 / Q^k - 1, the odds against, for a symbol that agrees; and else -1.
-        log_bracket = np.where(decision.agrees, decision.log_odds[:, None], 0.0)
-        size = _exp(log_omega[:, None] + decision.log_q_over_p + log_bracket)
-        total += decision.share * np.where(decision.agrees, size, -size)
-    return total
-
-
-def score(decisions: list["Decision"]) -> FloatArray:
-    """g_n, shape (N,): ln Q_{n, i_n} for MI, and sum_k ln Q_n^k for BMI."""
-    return np.sum([decision.log_q for decision in decisions], axis=0)
+# The posterior, the score and its sensitivity
 
 
 class Decision(NamedTuple):
@@ -87,7 +55,119 @@ def posterior(link: Link, p: FloatArray, l: FloatArray, sent: IntArray) -> list[
     return [_decide(link, l, log_prior, agrees, sent) for agrees in agreements]
 
 
-# The helpers of those three. They keep the digits, the limits at p = 0 and the ties of max-log.
+def score(decisions: list[Decision]) -> FloatArray:
+    """g_n, shape (N,): ln Q_{n, i_n} for MI, and sum_k ln Q_n^k for BMI."""
+    return np.sum([decision.log_q for decision in decisions], axis=0)
+
+
+def sensitivity(decisions: list[Decision], log_omega: FloatArray) -> FloatArray:
+    """omega_n A_nm / p_m, shape (N, M), where A_nm is the derivative of g_n in ln p_m + l_nm:
+
+        MI:   A_nm = [m = i_n] - Q_nm
+        BMI:  A_nm = Q_nm sum_k ( [b_mk = b_{i_n, k}] / Q_n^k - 1 )
+
+    The BMI makes one decision on each bit. The MI makes one on the symbol, where only m = i_n
+    agrees and Q_n^k = Q_{n, i_n}; so the second formula holds the first.
+    """
+    total = np.zeros(decisions[0].agrees.shape)
+    for decision in decisions:
+        # The bracket is 1 / Q^k - 1, the odds against, for a symbol that agrees; and else -1.
+        log_bracket = np.where(decision.agrees, decision.log_odds[:, None], 0.0)
+        size = _exp(log_omega[:, None] + decision.log_q_over_p + log_bracket)
+        total += decision.share * np.where(decision.agrees, size, -size)
+    return total
+
+
+# The mismatched demappers
+
+
+@dataclass(frozen=True)
+class GaussianDemapper:
+    """Takes y to be Gaussian, with the mean that the channel gives each point.
+
+    variance: the noise variance that it assumes, summed over the coordinates like N0. The
+    default is each point's own variance. The channel needs `moments` and `moment_gradients`.
+    """
+
+    channel: Any
+    variance: float | None = None
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.channel, "moments"):
+            raise ValueError(f"channel is {self.channel!r}; pass one with moments, such as AWGN")
+        if self.variance is not None:
+            object.__setattr__(self, "variance", check.positive("variance", self.variance))
+
+    def _is_additive(self, points: FloatArray) -> bool:
+        """Whether the channel adds Gaussian noise of one variance, as AWGN and the fibre do."""
+        noise = noise_model(self.channel, points)
+        return isinstance(noise, Gaussian) or isinstance(self.channel, InputDependent)
+
+    def _unwrapped(self, points: FloatArray) -> Any:
+        return self.channel if self.variance is None and self._is_additive(points) else self
+
+    def _noise_model(self, points: FloatArray) -> Gaussian | None:
+        if self.variance is None or not self._is_additive(points):
+            return None
+        return Gaussian((self.variance / points.shape[1]) ** 0.5)
+
+    def _deviation(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        y, x = check.received_and_sent(y, x)
+        if self.variance is None:
+            mean, variance = self.channel.moments(x)
+        else:
+            mean = x if self._is_additive(x) else self.channel.moments(x)[0]
+            variance = np.full_like(mean, self.variance / x.shape[1])
+        return y[:, None] - mean, variance
+
+    def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
+        """l = -sum over coordinates of (e^2 / v + ln(2 pi v)) / 2, e = y - mean; shape (N, M)."""
+        e, v = self._deviation(y, x)
+        return -(e**2 / v + np.log(2 * np.pi * v)).sum(axis=-1) / 2
+
+    def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """dl/dx = mean' e / v + v' (e^2 / v - 1) / (2 v) and dl/dy = -e / v; each (N, M, D)."""
+        e, v = self._deviation(y, x)
+        if self._is_additive(check.coordinates("x", x)):
+            return e / v, -e / v
+        d_mean, d_variance = self.channel.moment_gradients(x)
+        dl_dx = d_mean * e / v
+        if self.variance is None:
+            dl_dx += d_variance * (e**2 / v - 1) / (2 * v)
+        return dl_dx, -e / v
+
+
+@dataclass(frozen=True)
+class MaxLogDemapper:
+    """The LLRs of `model`, a channel or demapper, with each sum replaced by its largest term.
+
+    The shortcut concerns bits only: symbol posteriors and MI stay those of `model`.
+    """
+
+    model: Any
+    max_log: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.model, "log_likelihood"):
+            raise ValueError(f"model is {self.model!r}; pass a channel or a demapper")
+
+    @property
+    def uses_prior(self) -> bool:
+        return getattr(self.model, "uses_prior", True)
+
+    def _unwrapped(self, points: FloatArray) -> Any:
+        return unwrapped(self.model, points)
+
+    def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        return self.model.log_likelihood(y, x)
+
+    def log_likelihood_gradients(
+        self, y: FloatArray, x: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        return self.model.log_likelihood_gradients(y, x)
+
+
+# The forms that keep the digits, the limits at p = 0 and the ties of max-log
 
 
 def _decide(
@@ -137,6 +217,9 @@ def _exp(exponents: FloatArray) -> FloatArray:
         m = exponents.max(axis=0).argmax()
         raise ValueError(f"the gradient in p[{m}] exceeds 1e300; raise that p, or drop its point")
     return np.exp(exponents)
+
+
+# The public functions
 
 
 def log_posteriors(
@@ -209,7 +292,7 @@ def measured_rates(
 
     Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
     the rates are lower bounds; y must be on the scale of the points as that channel sends them.
-    It warns where the symbols do not fit p, or y does not fit the symbols.
+    It warns where the symbols do not fit p, y does not fit the symbols, or the capture changes.
 
     indices: of the sent symbols, from 0; or those symbols themselves, at any one scale.
     fit: on AWGN, first estimate gain, phase and noise variance from the data. That replaces every
@@ -219,154 +302,13 @@ def measured_rates(
     link, engine = make_link(constellation, channel, "mi", demapper), Backend(backend, workers)
     check.choice("fit", fit, (False, True))
     p = check.distribution(p, link.size)
-    link, sent = link.given(p), sent_indices(indices, link, p)
     y = check.received_and_sent(y, link.points)[0]
+    link, sent = link.given(p), sent_indices(indices, link, p)
     if len(y) != len(sent):
         raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
-    doubts = capture_warnings(link, p, sent, y)
-    if not fit:
-        some = spot_check(len(y))
-        warn(doubts or _gain_of_a_fit(link, p, sent[some], y[some], engine))
-        return _measure(link, p, sent, y, engine)
-
-    if not (found := _fit(link, p, sent, y)):
-        raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
+    result, doubts = Capture(link, p, sent, y, partial(engine.demapped, _demap)).rates(fit=fit)
     warn(doubts)
-    gain, phase = cmath.polar(found.gain)
-    fitted = _measure(_refitted(link, found), p, sent, found.undo(y), engine)
-    return replace(fitted, gain=gain, phase=phase, noise_variance=found.variance)
-
-
-def _fit(link: Link, p: FloatArray, sent: IntArray, y: FloatArray) -> Fit | None:
-    if not isinstance(link.true_noise, Gaussian):
-        return None
-    x = link.scale(p) * link.points
-    return fit_gain(x[sent], y, link.dimensions * link.true_noise.sigma**2)
-
-
-def _gain_of_a_fit(
-    link: Link, p: FloatArray, sent: IntArray, y: FloatArray, engine: Backend
-) -> list[str]:
-    """A warning, if it is clear."""
-    found = _fit(link, p, sent, y)
-    if not found or found.evidence <= BEYOND_CHANCE:
-        return []
-    _, before = engine.demapped(_demap, link, p, y, sent)
-    _, after = engine.demapped(_demap, _refitted(link, found), p, found.undo(y.copy()), sent)
-    gain, phase = cmath.polar(found.gain)
-    model = f"gain {gain:.4g}, phase {phase:.3g} rad and noise variance {found.variance:.3g}"
-    return gain_warning(after - before, f"y fits the points better with {model}")
-
-
-def _refitted(link: Link, fit: Fit) -> Link:
-    """On AWGN of the fitted variance. Data without noise gets the highest SNR that there is.
-
-    A demapper that is an AWGN gets that variance too, and so is matched.
-    """
-    if type(link.mismatched) is type(link.channel):
-        link = replace(link, mismatched=None)
-    snr_db = min(-10 * float(log(np.array(fit.variance))) / np.log(10), check.MAX_SNR_DB)
-    return replace(link, channel=replace(cast(Any, link.channel), snr_db=snr_db))
-
-
-def _measure(
-    link: Link, p: FloatArray, sent: IntArray, y: FloatArray, engine: Backend
-) -> Measurement:
-    labels = link.constellation.labels
-    if labels is None:
-        return summarize(entropy(p), engine.demapped(_demap, link, p, y, sent)[1], None, 0)
-    link, signs = replace(link, metric="bmi"), 1.0 - 2 * labels
-    of_symbols, of_bits = np.empty((2, len(y)))
-    for rows in blocks(len(y), 1):
-        llrs, of_symbols[rows] = engine.demapped(_demap, link, p, y[rows], sent[rows])
-        of_bits[rows] = bit_scores(llrs * signs[sent[rows]])
-    return summarize(entropy(p), of_symbols, of_bits, labels.shape[1])
-
-
-@dataclass(frozen=True)
-class GaussianDemapper:
-    """Takes y to be Gaussian, with the mean that the channel gives each point.
-
-    variance: the noise variance that it assumes, summed over the coordinates like N0. The
-    default is each point's own variance. The channel needs `moments` and `moment_gradients`.
-    """
-
-    channel: Any
-    variance: float | None = None
-
-    def __post_init__(self) -> None:
-        if not hasattr(self.channel, "moments"):
-            raise ValueError(f"channel is {self.channel!r}; pass one with moments, such as AWGN")
-        if self.variance is not None:
-            object.__setattr__(self, "variance", check.positive("variance", self.variance))
-
-    def _is_additive(self, points: FloatArray) -> bool:
-        """Whether the channel adds Gaussian noise of one variance, as AWGN and the fibre do."""
-        noise = noise_model(self.channel, points)
-        return isinstance(noise, Gaussian) or isinstance(self.channel, InputDependent)
-
-    def _unwrapped(self, points: FloatArray) -> Any:
-        return self.channel if self.variance is None and self._is_additive(points) else self
-
-    def _noise_model(self, points: FloatArray) -> Gaussian | None:
-        if self.variance is None or not self._is_additive(points):
-            return None
-        return Gaussian((self.variance / points.shape[1]) ** 0.5)
-
-    def _deviation(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        y, x = check.received_and_sent(y, x)
-        if self.variance is None:
-            mean, variance = self.channel.moments(x)
-        else:
-            mean = x if self._is_additive(x) else self.channel.moments(x)[0]
-            variance = np.full_like(mean, self.variance / x.shape[1])
-        return y[:, None] - mean, variance
-
-    def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
-        """l = -sum over coordinates of (e^2 / v + ln(2 pi v)) / 2, e = y - mean; shape (N, M)."""
-        e, v = self._deviation(y, x)
-        return -(e**2 / v + np.log(2 * np.pi * v)).sum(axis=-1) / 2
-
-    def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        """dl/dx = mean' e / v + v' (e^2 / v - 1) / (2 v) and dl/dy = -e / v; each (N, M, D)."""
-        e, v = self._deviation(y, x)
-        if self._is_additive(check.coordinates("x", x)):
-            return e / v, -e / v
-        d_mean, d_variance = self.channel.moment_gradients(x)
-        dl_dx = d_mean * e / v
-        if self.variance is None:
-            dl_dx += d_variance * (e**2 / v - 1) / (2 * v)
-        return dl_dx, -e / v
-
-
-@dataclass(frozen=True)
-class MaxLogDemapper:
-    """The LLRs of `model`, a channel or demapper, with each sum replaced by its largest term.
-
-    The shortcut concerns bits only: symbol posteriors and MI stay those of `model`.
-    """
-
-    model: Demapper
-    max_log: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if not hasattr(self.model, "log_likelihood"):
-            raise ValueError(f"model is {self.model!r}; pass a channel or a demapper")
-
-    @property
-    def uses_prior(self) -> bool:
-        return getattr(self.model, "uses_prior", True)
-
-    def _unwrapped(self, points: FloatArray) -> Any:
-        return unwrapped(self.model, points)
-
-    def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
-        return self.model.log_likelihood(y, x)
-
-    def log_likelihood_gradients(
-        self, y: FloatArray, x: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        return self.model.log_likelihood_gradients(y, x)
+    return result
 
 
 same_as_in_package(__name__)

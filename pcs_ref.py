@@ -34,7 +34,7 @@ from pcs_core.distributions import entropy, maxwell_boltzmann, shaped_start
 from pcs_core.fast.backend import Backend
 from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
 from pcs_core.link import Link, make_link
-from pcs_core.measurement import llr_rates
+from pcs_core.measured.llrs import llr_rates
 from pcs_core.protocols import Channel, Demapper, log_sigma_gradients
 from pcs_core.results import (
     Capacity,
@@ -58,9 +58,9 @@ from pcs_core.sampling import (
 )
 from pcs_core.scaling import peak_shares
 from pcs_core.scripts import package_path
+from pcs_core.truth.best_distribution import best_distribution
+from pcs_core.truth.best_points import best_points
 from pcs_core.truth.boltzmann import best_maxwell_boltzmann
-from pcs_core.truth.geometry import best_points
-from pcs_core.truth.optimization import best_distribution
 from pcs_core.truth.quadrature import exact_rate
 from pcs_core.truth.required_snr import snr_for_rate
 

@@ -11,6 +11,7 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 import pcs_ref as pr
@@ -92,12 +93,12 @@ def sweep(option: str, text: str) -> list[float]:
             raise ValueError(
                 f"{option} {item} makes no step towards its end; the order is FROM:TO:STEP"
             )
-        _within_limit(len(values) + steps + 1)
+        within_limit(len(values) + steps + 1)
         values += [float(first + k * step) for k in range(int(steps) + 1)]
     return values
 
 
-def _within_limit(count: Any) -> None:
+def within_limit(count: Any) -> None:
     if count >= MAX_OPERATING_POINTS + 1:
         raise ValueError(
             f"the sweep exceeds the limit of {MAX_OPERATING_POINTS:,} operating points"
@@ -124,7 +125,7 @@ def _channels(args: Namespace) -> tuple[list[dict[str, float]], Callable[..., An
     if args.snr is not None or args.constraint not in (None, "none"):
         raise ValueError("--snr and --constraint are for AWGN; leave them out with --sigma1")
     first, second = sweep("--sigma1", args.sigma1), sweep("--sigma2", args.sigma2)
-    _within_limit(len(first) * len(second))
+    within_limit(len(first) * len(second))
     return [{"sigma1": a, "sigma2": b} for a, b in product(first, second)], pr.IMDD
 
 
@@ -151,6 +152,11 @@ def operating_points(args: Namespace) -> list[OperatingPoint]:
     ]
     for point in points:
         point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
+    if args.sigma1 is not None and np.isin(-c.points[c.points != 0], c.points).any():
+        notice(
+            "IM/DD cannot tell points of opposite sign apart, since they have one intensity. For "
+            f"equally spaced intensities, pass --constellation {len(c)}intensity."
+        )
     return points
 
 

@@ -11,7 +11,7 @@ from pcs_cli import _plots
 from pcs_cli._console import Row, notice, say, say_json, say_row
 from pcs_cli._inputs import OperatingPoint
 from pcs_cli._progress import progress
-from pcs_cli._rates import exact, optimum, prepare, rates
+from pcs_cli._rates import exact, optimum, prepare, rates, say_that_entropy_is_a_start
 from pcs_cli._saving import Keeper
 
 MOST_POINTS_FOR_OPTIMUM = 1024
@@ -31,6 +31,7 @@ _SETTINGS = (
 def learn(args: Namespace) -> None:
     """learn p with Algorithm 1, and show it beside uniform, the best MB and the optimum"""
     points = prepare(args)
+    say_that_entropy_is_a_start(args)
     if len(points[0].constellation) > MOST_POINTS_FOR_OPTIMUM and not args.no_optimum:
         notice("The optimum is slow for so many points and is left out; see the command optimize.")
         args.no_optimum = True
@@ -67,8 +68,8 @@ def learn(args: Namespace) -> None:
         if len(points) == 1:
             epochs = np.unique(np.linspace(0, args.epochs, 51).round().astype(int))
             values = [exact(point, p, metric).value for p in result.history[epochs]]
-            curve = _plots.Curve(epochs, values, metric)
-        _plots.plot_results(args.plot, points, rows, curve)
+            curve = _plots.Curve(epochs, values)
+        _plots.plot_results(args.plot, points, rows, metric=metric, curve=curve)
 
 
 def _count_epoch(point: OperatingPoint, epoch: int, p: Any) -> None:
@@ -86,7 +87,7 @@ def _rivals(args: Namespace, point: OperatingPoint, p: Any) -> dict[str, Row]:
         mb = pr.best_maxwell_boltzmann(*link, metric=args.metric, **options)
         table |= {
             "best MB": rates(point, mb.p),
-            "optimum": rates(point, optimum(point, args, starts=8).p),
+            "optimum": rates(point, optimum(point, args).p),
         }
     return table
 

@@ -1,13 +1,18 @@
 """The command line's grammar."""
 
 import argparse
+import inspect
 import re
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import pcs_ref as pr
 from pcs_cli import _console, _inspect, _learn, _oracle, _rates, _reproduce
 from pcs_cli._experiments import EXPERIMENTS
 from pcs_cli._inputs import DEMAPPERS, NAMES
+from pcs_core.link import METRICS
+from pcs_core.sampling import METHODS
+from pcs_core.scaling import CONSTRAINTS
 
 Options = dict[str, dict[str, Any]]
 
@@ -16,6 +21,10 @@ def seed(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text} is not a whole number of at least 0")
     return int(text)
+
+
+def _default(function: Any, argument: str) -> Any:
+    return inspect.signature(function).parameters[argument].default
 
 
 def _value(metavar: str, purpose: str, default: str, **more: Any) -> dict[str, Any]:
@@ -27,7 +36,7 @@ def _number(metavar: str, purpose: str, default: float) -> dict[str, Any]:
     return _value(metavar, purpose, f"{default:g}", type=type(default)) | {"default": default}
 
 
-def _choice(choices: list[str], purpose: str) -> dict[str, Any]:
+def _choice(choices: Sequence[str], purpose: str) -> dict[str, Any]:
     """The first is the default."""
     return {"choices": choices, "default": choices[0], "help": f"{purpose} (default: {choices[0]})"}
 
@@ -50,12 +59,14 @@ _P: Options = {
         "the constellation file's, or else the command's own",
     ),
     "--entropy": _value(
-        "H", "take for p the Maxwell-Boltzmann distribution of H bit", "none", type=float
+        "H",
+        "take for p, or for its start, the Maxwell-Boltzmann distribution of H bit",
+        "none",
+        type=float,
     ),
 }
 _CONSTRAINT: Options = {
-    "--constraint": _choice(["average", "peak", "none"], "which power AWGN scales to 1")
-    | {"default": None}
+    "--constraint": _choice(CONSTRAINTS, "which power AWGN scales to 1") | {"default": None}
 }
 _CHANNEL: Options = {
     "--snr": _value("DB", "the SNR: one, a list 5,10 or FROM:TO:STEP with both ends", "18"),
@@ -92,21 +103,29 @@ _FILES: Options = {
 
 def _metric(purpose: str, default: str | None = None) -> Options:
     """With a default in words, the command chooses."""
-    if default is None:
-        return {"--metric": _choice(["mi", "bmi"], purpose)}
-    return {"--metric": {"choices": ["mi", "bmi"], "help": f"{purpose} (default: {default})"}}
+    settings = _choice(list(METRICS), f"{purpose}; gmi is bmi")
+    if default is not None:
+        settings |= {"default": None, "help": f"{purpose}; gmi is bmi (default: {default})"}
+    return {"--metric": settings | {"type": lambda word: METRICS.get(word, word)}}
+
+
+def _starts(function: Any) -> dict[str, Any]:
+    purpose = "the number of starts, of which the best end is kept"
+    return _number("K", purpose, _default(function, "starts"))
 
 
 _LEARN: Options = {
     **_metric("the rate to maximise"),
     "--method": _choice(
-        ["weighted", "aref", "uniform"],
+        METHODS,
         "importance weights, gradient addition, or importance weights on uniform batches",
     ),
-    "--epochs": _number("E", "the number of epochs", 200),
-    "--batches": _number("B", "the number of batches in an epoch", 20),
-    "--batch-size": _number("N", "the number of samples in a batch", 2**15),
-    "--starts": _number("K", "the number of starts, of which the best end is kept", 1),
+    "--epochs": _number("E", "the number of epochs", _default(pr.learn, "epochs")),
+    "--batches": _number("B", "the number of batches in an epoch", _default(pr.learn, "batches")),
+    "--batch-size": _number(
+        "N", "the number of samples in a batch", _default(pr.learn, "batch_size")
+    ),
+    "--starts": _starts(pr.learn),
     "--backend": _choice(["numba", "numpy"], "compiled kernels, or plain and far slower NumPy"),
     "--average": _switch("return the mean p of the last half of the epochs"),
     "--no-optimum": _switch("leave out the best Maxwell-Boltzmann distribution and the optimum"),
@@ -114,15 +133,20 @@ _LEARN: Options = {
 _OPTIMIZE: Options = {
     **_metric("the rate to maximise", "bmi; without labels, mi"),
     "--vary": _choice(["probabilities", "points", "both"], "what may change"),
-    "--starts": _number("K", "the number of starts, of which the best end is kept", 8),
+    "--starts": _starts(pr.optimize),
 }
 _CAPACITY: Options = {
     **_metric("the rate to maximise; only the MI has a capacity"),
-    "--tol": _number("T", "the largest distance between the bounds, in bit", 1e-9),
+    "--tol": _number(
+        "T", "the largest distance between the bounds, in bit", _default(pr.capacity, "tol")
+    ),
 }
 _SNR: Options = {
     "--rate": _value("R", "the rate to reach, in bit; sweeps like --snr", "none; or pass --ngmi"),
     "--ngmi": _value("G", "the NGMI to reach, 1 - (H - BMI) / K", "none; or pass --rate"),
+    "--entropy": _value(
+        "H", "take for p the Maxwell-Boltzmann distribution of H bit; sweeps like --snr", "none"
+    ),
     **_metric("the rate that is meant", "mi; with --ngmi, bmi"),
 }
 _VECTORS: Options = {
@@ -136,7 +160,7 @@ _VECTORS: Options = {
     ),
     **_metric("the rate that your code computes"),
     "--channel": _choice(["awgn", "imdd", "fiber"], "the channel of the cases"),
-    "--constraint": _choice(["average", "peak", "none"], "which power AWGN scales to 1"),
+    "--constraint": _choice(CONSTRAINTS, "which power AWGN scales to 1"),
     "--dimensions": _value(
         "D", "the real coordinates of a point", "1 and 2", type=int, choices=[1, 2, 3, 4]
     ),
@@ -167,7 +191,7 @@ _COMMANDS: dict[Any, Options] = {
     | _FILES,
     _rates.optimize: _LINK | _P | _DEMAPPER | _OPTIMIZE | _SEED | _FILES,
     _rates.capacity: _LINK | _CAPACITY | _SEED | _FILES,
-    _rates.snr: _SNR | _CONSTELLATION | _P | _CONSTRAINT | _JSON,
+    _rates.snr: _CONSTELLATION | _P | _SNR | _CONSTRAINT | _JSON,
     _inspect.channel: _LINK
     | _P
     | _SEED

@@ -82,24 +82,31 @@ class Curve(NamedTuple):
 
     epochs: Any
     rates: Any
-    metric: str
 
 
 def plot_results(
-    path: str, points: list[OperatingPoint], rows: list[Row], curve: Curve | None = None
+    path: str,
+    points: list[OperatingPoint],
+    rows: list[Row],
+    *,
+    metric: str = "",
+    curve: Curve | None = None,
 ) -> None:
-    """Of a sweep, the middle point's p is drawn."""
+    """Of a sweep, the middle point's p is drawn. metric is that of the rivals, if rows hold any."""
     point, row = points[len(rows) // 2], rows[len(rows) // 2]
     c = from_rows(row.get("points", point.constellation.points), point.constellation.labels)
     views = 1 if c.dimensions <= 2 else 2
-    figure, panels = new_figure(views + (len(rows) > 1 or curve is not None))
+    with_gain = len(rows) > 1 and "uniform" in row
+    figure, panels = new_figure(views + (len(rows) > 1 or curve is not None) + with_gain)
     labelled = "points" in row and c.labels is not None and len(c) <= MOST_LABELS
     for axes, view in zip(panels, _VIEWS[c.dimensions], strict=False):
         _draw_points(axes, c, row["p"], view, labelled=labelled)
     if curve is not None:
-        _draw_curve(panels[-1], curve, row)
+        _draw_curve(panels[-1], curve, row, metric.upper())
     elif len(rows) > 1:
-        _draw_sweep(panels[-1], list(point.place), rows)
+        _draw_rates(panels[views], list(point.place), rows, metric)
+    if with_gain:
+        _draw_gains(panels[-1], list(point.place), rows, metric)
     what = "Points and p" if "points" in row else "p"
     figure.suptitle(f"{what} for {point.heading} {point.label}", fontsize=11)
     save(figure, path)
@@ -122,7 +129,8 @@ def _draw_points(axes: Any, c: pr.Constellation, p: Any, view: _View, *, labelle
         else:
             dots = axes.scatter(*places.T, area, marginal, vmin=0)
             axes.figure.colorbar(dots, ax=axes, label="probability")
-        axes.set(xlabel=names[0], ylabel=names[1], aspect="equal", title=view.title)
+        axes.set(xlabel=names[0], ylabel=names[1], title=view.title)
+        axes.set_aspect("equal", adjustable="datalim")  # a box that shrank would push labels off
     if labelled:
         axes.margins(0.12)
         for at, bits in zip(x, np.asarray(c.labels), strict=True):
@@ -130,9 +138,9 @@ def _draw_points(axes: Any, c: pr.Constellation, p: Any, view: _View, *, labelle
             axes.annotate("".join(map(str, bits)), at, fontsize=8 if len(c) <= 16 else 5, **style)
 
 
-def _draw_curve(axes: Any, curve: Curve, row: Row) -> None:
+def _draw_curve(axes: Any, curve: Curve, row: Row, metric: str) -> None:
     """The rate is flat after a few epochs, but its gap to the optimum keeps falling."""
-    metric, rates = curve.metric.upper(), np.array(curve.rates)
+    rates = np.array(curve.rates)
     if "optimum" in row and (rates < row["optimum"] - LEAST_GAP).any():
         gaps = row["optimum"] - rates
         axes.semilogy(curve.epochs, np.where(gaps > LEAST_GAP, gaps, np.nan), label="learned")
@@ -148,14 +156,35 @@ def _draw_curve(axes: Any, curve: Curve, row: Row) -> None:
     label(axes, "epoch", f"{text} {BIT}")
 
 
-def _draw_sweep(axes: Any, place: list[str], rows: list[Row]) -> None:
+def _draw_rates(axes: Any, place: list[str], rows: list[Row], metric: str) -> None:
+    rivals = {
+        "maxwell_boltzmann": (f"{metric.upper()} of the best MB", "^-."),
+        "uniform": (f"{metric.upper()} of uniform p", "s-"),
+    }
+    styles = _RATES | rivals
+    _draw_sweep(axes, place, rows, styles, f"rate {BIT}")
+
+
+def _draw_gains(axes: Any, place: list[str], rows: list[Row], metric: str) -> None:
+    styles = {
+        metric: ("learned", "o-"),
+        "maxwell_boltzmann": ("best MB", "^-."),
+        "optimum": ("optimum", "k:"),
+    }
+    gains = [row | {key: row[key] - row["uniform"] for key in styles if key in row} for row in rows]
+    _draw_sweep(axes, place, gains, styles, f"{metric.upper()} gain over uniform {BIT}")
+
+
+def _draw_sweep(
+    axes: Any, place: list[str], rows: list[Row], styles: dict[str, tuple[str, str]], y_label: str
+) -> None:
     """Along the setting that has the most values, with a line for each value of another."""
     *others, along = sorted(place, key=lambda key: len({row[key] for row in rows}))
     lines: dict[str, list[Row]] = {}
     for row in sorted(rows, key=lambda row: row[along]):
         lines.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
-    for (fixed, line), (key, (text, style)) in product(lines.items(), _RATES.items()):
+    for (fixed, line), (key, (text, style)) in product(lines.items(), styles.items()):
         if key in rows[0]:
             x, y = ([row[k] for row in line] for k in (along, key))
             axes.plot(x, y, style, ms=4, label=text + fixed)
-    label(axes, AXES[along], f"rate {BIT}")
+    label(axes, AXES[along], y_label)

@@ -10,9 +10,16 @@ import numpy as np
 import pcs_ref as pr
 from pcs_cli import _plots, _saving, _writing
 from pcs_cli._console import Row, notice, point_text, say, say_json, say_row
-from pcs_cli._inputs import OperatingPoint, constellation_and_p, operating_points, sweep
+from pcs_cli._inputs import (
+    OperatingPoint,
+    constellation_and_p,
+    operating_points,
+    sweep,
+    within_limit,
+)
 from pcs_cli._progress import progress
 from pcs_core.constellation import coordinates
+from pcs_core.validation import distribution
 
 _HEADINGS = {"mi": "MI", "bmi": "BMI", "metric": "maximised"}
 
@@ -25,6 +32,14 @@ def prepare(args: Namespace) -> list[OperatingPoint]:
         _writing.check_path("--plot", args.plot, (".png", ".pdf", ".svg"), inputs)
         args.plot = args.plot if _plots.available() else None
     return operating_points(args)
+
+
+def say_that_entropy_is_a_start(args: Namespace) -> None:
+    if args.entropy is not None:
+        notice(
+            "--entropy only sets the start, and the result may have any entropy. For the rate at "
+            "a fixed entropy, use the command rate."
+        )
 
 
 def exact(point: OperatingPoint, p: Any, metric: str) -> pr.ExactRate:
@@ -83,6 +98,8 @@ def rate(args: Namespace) -> None:
 def optimize(args: Namespace) -> None:
     """the best p, points or both, from exact gradients"""
     points, moves = prepare(args), args.vary != "probabilities"
+    if args.vary != "points":
+        say_that_entropy_is_a_start(args)
     if moves and args.out and len(points) > 1:
         raise ValueError(f"--out holds one constellation, so --vary {args.vary} takes one SNR")
 
@@ -129,35 +146,45 @@ def snr(args: Namespace) -> None:
     if args.ngmi is not None and metric == "mi":
         raise ValueError("--ngmi is a normalised BMI; leave out --metric mi")
     args.constellation = args.constellation or "256qam"
-    c, (p,) = constellation_and_p(args, places=[None])
-    entropy = pr.entropy(np.full(len(c), 1 / len(c)) if p is None else p)
-    if args.ngmi is None:
-        rows: list[Row] = [{"rate": rate} for rate in sweep("--rate", args.rate)]
-    elif c.labels is None:
-        raise ValueError("--ngmi needs labels; pass them with --labels")
-    else:
-        bits, targets = c.labels.shape[1], sweep("--ngmi", args.ngmi)
-        rows = [{"ngmi": ngmi, "rate": entropy - (1 - ngmi) * bits} for ngmi in targets]
-        if not 1 - entropy / bits < min(targets) <= max(targets) < 1:
-            raise ValueError(
-                f"--ngmi is {args.ngmi}; with an entropy of {entropy:.9g} bit, pass one above "
-                f"{1 - entropy / bits:.6g} and below 1"
-            )
-    progress.plan(len(rows))
-    for row in rows:
+    entropies = [] if args.entropy is None else sweep("--entropy", args.entropy)
+    args.entropy = entropies[0] if entropies else None
+    c, distributions = constellation_and_p(args, places=[None])
+    distributions = [*distributions, *(pr.maxwell_boltzmann(c, entropy=it) for it in entropies[1:])]
+    targets = sweep("--rate", args.rate) if args.ngmi is None else sweep("--ngmi", args.ngmi)
+    within_limit(len(distributions) * len(targets))
+    tasks = [(p, _target(args, c, p, it)) for p in distributions for it in targets]
+
+    progress.plan(len(tasks))
+    for k, (p, row) in enumerate(tasks):
         options = {"metric": metric, "constraint": args.constraint or "average"}
         snr_db = pr.required_snr(c, row["rate"], p, **options)
         progress.advance()
+        entropy = row.pop("entropy")
         if args.json:
             say_json(row | {"metric": metric, "entropy": entropy, "snr_db": snr_db})
             continue
-        if row is rows[0]:
-            say_row(
-                [
-                    *("NGMI" if key == "ngmi" else metric.upper() for key in row),
-                    "entropy",
-                    "SNR (dB)",
-                ],
-                6,
-            )
+        if k == 0:
+            headings = ["NGMI" if key == "ngmi" else metric.upper() for key in row]
+            say_row([*headings, "entropy", "SNR (dB)"], 6)
         say_row([*row.values(), entropy, f"{snr_db:.4f}"], 6)
+
+
+def _target(args: Namespace, c: pr.Constellation, p: Any, target: float) -> Row:
+    """The rate that one value of --rate or --ngmi asks of p, if p can reach it."""
+    entropy = pr.entropy(distribution(p, len(c)))
+    if args.ngmi is None:
+        if not 0 < target < entropy:
+            raise ValueError(
+                f"--rate is {target:.9g} bit; pass one above 0 and below the entropy of p, "
+                f"{entropy:.9g} bit"
+            )
+        return {"rate": target, "entropy": entropy}
+    if c.labels is None:
+        raise ValueError("--ngmi needs labels; pass them with --labels")
+    bits = c.labels.shape[1]
+    if not 1 - entropy / bits < target < 1:
+        raise ValueError(
+            f"--ngmi is {args.ngmi}; with an entropy of {entropy:.9g} bit, pass one above "
+            f"{1 - entropy / bits:.6g} and below 1"
+        )
+    return {"ngmi": target, "rate": entropy - (1 - target) * bits, "entropy": entropy}

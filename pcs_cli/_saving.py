@@ -65,7 +65,8 @@ def check_size(path: str, points: int, operating_points: int) -> None:
     each = {".json": 26, ".csv": 500, ".mat": 8}[Path(path).suffix.lower()]
     if operating_points * (points * each + 600) + 450 * points > MAX_FILE_BYTES:
         raise ValueError(
-            f"--out {path} could exceed the limit of 64 MB; use .mat, or split the sweep"
+            f"--out {path} could exceed the limit of {MAX_FILE_BYTES // 2**20} MB; use .mat, or "
+            "split the sweep"
         )
 
 

@@ -14,6 +14,7 @@ from typing import Any
 _MOVED = {
     "pcs_core.quadrature": "pcs_ref.exact_rate",
     "pcs_core.optimization": "pcs_ref.best_maxwell_boltzmann",
+    "pcs_core.measurement": "pcs_ref.llr_rates",
     "pcs_oracle._result": "pcs_oracle.check_result",
 }
 

@@ -19,6 +19,9 @@ from pcs_core.noise_models import NoiseModel, is_built_in, noise_model, unwrappe
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
 from pcs_core.scaling import CONSTRAINTS, scale
 
+METRICS = {"mi": "mi", "bmi": "bmi", "gmi": "bmi"}  # in optics, the BMI is called the GMI
+_METRIC_NAMES = tuple(METRICS)
+
 
 @dataclass(frozen=True)
 class Link:
@@ -135,8 +138,7 @@ def make_link(
 
 
 def checked_metric(metric: str) -> str:
-    """In optics the BMI is called the GMI."""
-    return check.choice("metric", metric, ("mi", "bmi", "gmi")).replace("gmi", "bmi")
+    return METRICS[check.choice("metric", metric, _METRIC_NAMES)]
 
 
 def _new_link(

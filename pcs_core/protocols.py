@@ -19,24 +19,22 @@ class Demapper(Protocol):
 
     uses_prior = True: if False, the posterior is proportional to exp(l_nm) alone.
     max_log = False: if True, an LLR compares the largest term of each bit value, not their sums.
+    log_likelihood_gradients(y, x): dl_nm/dx_m and dl_nm/dy_n, each of shape (N, M, D). A gradient
+        needs it under the average constraint, and so does the points' gradient.
     """
 
     def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
         """l, shape (N, M), finite, for received y (N, D) and sent points x (M, D)."""
 
-    def log_likelihood_gradients(
-        self, y: FloatArray, x: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """dl_nm/dx_m and dl_nm/dy_n, each of shape (N, M, D).
-
-        Called only under the average constraint or for the points' gradient.
-        """
-
 
 class Channel(Demapper, Protocol):
     """A memoryless channel driven by standard normal noise; `log_likelihood` is its true density.
 
-    Optional attribute: noise_columns, the normal variables that a sample takes (default D).
+    Optional attributes:
+
+    noise_columns = D: the normal variables that a sample takes.
+    transmit_jacobian(x, noise): dy_nd/dx_ne at fixed noise, shape (N, D, D). It is needed where
+        the gradients of l are.
     """
 
     @property
@@ -45,9 +43,6 @@ class Channel(Demapper, Protocol):
 
     def transmit(self, x: FloatArray, noise: FloatArray) -> FloatArray:
         """y, shape (N, D), for one sent point and one row of noise a sample."""
-
-    def transmit_jacobian(self, x: FloatArray, noise: FloatArray) -> FloatArray:
-        """dy_nd/dx_ne at fixed noise, shape (N, D, D). Needed where the gradients of l are."""
 
     def output_window(self, x: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Where quadrature must look: (low, high, width).

@@ -72,10 +72,12 @@ def composition_of(batch: Batch, link: Link, *, weighted_by: FloatArray | None) 
     return counts
 
 
-def sample_count(name: str, size: int, points: int) -> int:
+def sample_count(name: str, size: int, points: int, *, each: int = 1) -> int:
     size = check.count(name, size, 1, check.MAX_SAMPLES)
-    if size < points:
-        raise ValueError(f"{name} is {size}, too few for {points} points; pass at least {points}")
+    if size < points * each:
+        raise ValueError(
+            f"{name} is {size}, too few for {points} points; pass at least {points * each}"
+        )
     return size
 
 
@@ -95,10 +97,13 @@ def nearest_counts(p: FloatArray, n: int, least: int) -> IntArray:
     return least + nearest_counts(spare.astype(float), int(spare.sum()) + missing, 0)
 
 
-def quantize(p: ArrayLike, n: int) -> IntArray:
-    """Integer counts, each at least 1 and summing to n, that are nearest to n p in L1 distance."""
-    p = check.distribution(p, None)
-    return nearest_counts(p, sample_count("n", n, len(p)), 1)
+def quantize(p: ArrayLike, n: int, *, minimum: int = 1) -> IntArray:
+    """Integer counts that sum to n, and are nearest to n p in L1 distance.
+
+    minimum: of each count. Training needs 1, and a distribution matcher 0.
+    """
+    p, minimum = check.distribution(p, None), check.count("minimum", minimum, 0)
+    return nearest_counts(p, sample_count("n", n, len(p), each=minimum), minimum)
 
 
 def composition(p: FloatArray, n: int, method: str) -> IntArray:

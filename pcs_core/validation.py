@@ -174,6 +174,13 @@ def coordinates(name: str, value: Any, dimensions: int = MAX_DIMENSIONS) -> Floa
 def received_and_sent(y: Any, x: Any) -> tuple[FloatArray, FloatArray]:
     """y as (N, D) and x as (M, D), with the same D."""
     x = coordinates("x", x)
+    y = _converted("y", y)
+    if x.shape[1] == 2 and y.dtype.kind == "c" and y.ndim == 2 and min(y.shape) == 2:
+        raise ValueError(
+            f"y is complex of shape {y.shape}, which is two polarisations, and the points have "
+            "one; pass each polarisation by itself, as y[:, 0] for shape (N, 2). For their mean "
+            "rate, pass y.ravel(), and ravel the sent symbols likewise"
+        )
     y = coordinates("y", y, x.shape[1])
     if y.shape[1] != x.shape[1] and max(y.shape[1], x.shape[1]) > 2:
         raise ValueError(

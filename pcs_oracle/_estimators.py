@@ -31,7 +31,7 @@ from pcs_oracle._trial import (
 )
 
 DRAWS = 2**15  # in the batch that tests a sampler, unless that makes an N x M array ...
-ENTRIES = 2**23  # ... of more entries than this
+ENTRIES = 2**22  # ... of more entries than this
 CLASSES = 8  # into which the symbols are pooled by their p; fewer classes make a sharper test
 FALSE_ALARM = 1e-8  # of each test of the counts; a check makes fewer than 40
 

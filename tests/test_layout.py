@@ -14,7 +14,7 @@ import pcs_oracle
 import pcs_ref as pr
 
 SCRIPTS = ("channels", "demappers", "blahut_arimoto")
-FOLDERS = ("fast", "truth", "files")
+FOLDERS = ("fast", "truth", "files", "measured")
 CORE = {"pcs_core", *FOLDERS}
 BELOW = {
     "pcs_core": set(),

@@ -92,6 +92,12 @@ class Column:
         return bool(self.values.max() <= size) or self.bit_strings() is not None
 
     @property
+    def names_symbols(self) -> bool:
+        """Whether it is headed and filled like labels or indices. A header n may mean counts."""
+        may_count = re.search(r"(?i)\b(n|number)$", self.name) and not self.like_labels
+        return self.role in ("label", "index") and self.counts and not may_count
+
+    @property
     def like_probabilities(self) -> bool:
         """Whether it sums to about 1 or 100."""
         if self.complex or self.values.ndim > 1 or self.values.min() < 0:

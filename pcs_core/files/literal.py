@@ -9,6 +9,7 @@ import numpy as np
 
 from pcs_core.files.binary import Variables
 from pcs_core.files.cells import BIT_GROUP, TOO_MANY, Lines, join_complex, number
+from pcs_core.files.columns import role_of
 from pcs_core.validation import MAX_POINTS
 
 _CURE = "write plain numbers in brackets, or save a CSV with the header I,Q"
@@ -164,11 +165,23 @@ def _array(value: Any, name: str) -> Any:
         array = np.array(value)
     except ValueError:
         raise ValueError(f"the rows of {name} differ in length; {_CURE}") from None
+    if array.dtype.kind == "U" and (unquoted := _unquoted(array, name)) is not None:
+        return unquoted
     if array.dtype.kind in "OU" and any(
         type(it) in (int, float) for it in np.array(value, object).ravel()
     ):
         raise ValueError(f"{name} mixes numbers with text or gaps; {_CURE}")
     return array
+
+
+def _unquoted(texts: Any, name: str) -> Any:
+    """Numbers that stand in quotes; None for other text, and for what may be bit strings."""
+    cells, role = texts.ravel().tolist(), role_of(name.rpartition(".")[2])
+    may_be_labels = np.squeeze(texts).ndim == 1 and role not in ("i", "q", "point", "p")
+    if may_be_labels and not set("".join(cells)) - {"0", "1"}:
+        return None
+    values = [None if "," in cell else number(cell) for cell in cells]  # a comma may group digits
+    return None if None in values else np.array(values).reshape(texts.shape)
 
 
 def read_octave(text: str) -> Variables:

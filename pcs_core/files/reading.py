@@ -262,6 +262,21 @@ def read_labels(path: Path, size: int, *, constellation: Constellation | None = 
     return bits
 
 
+def _probability_column(columns: list[Column]) -> Column:
+    """By its name; or else by its sum; or else the one that is left, as counts or weights."""
+    found = [c for c in columns if c.role == "p"]
+    found = found or [c for c in columns if c.like_probabilities and c.role is None]
+    found = found or [c for c in columns if len(columns) == 1 or not c.in_order]
+    if len(found) != 1:
+        raise ValueError(f"it is ambiguous which of {names(found or columns)} holds p")
+    if found[0].names_symbols:
+        raise ValueError(
+            f"it has no probabilities, since {found[0].name} names or numbers the symbols; if that "
+            "holds p or counts, name it probability"
+        )
+    return found[0]
+
+
 def read_probabilities(
     path: Path, size: int, *, at: saved.At = None, constellation: Constellation | None = None
 ) -> FloatArray:
@@ -280,13 +295,9 @@ def read_probabilities(
             p = p[..., _saved_rows(path, file.content, constellation)]
         else:
             columns = _columns_of_length(file.content, size)
-            found = [c for c in columns if c.role == "p"]
-            found = found or [c for c in columns if c.like_probabilities and c.role is None]
-            found = found or [c for c in columns if len(columns) == 1 or not c.in_order]
-            if len(found) != 1:
-                raise ValueError(f"it is ambiguous which of {names(found or columns)} holds p")
-            p, note = as_probabilities(found[0])
-            joined = join([c for c in columns if c not in found], constellation)
+            found = _probability_column(columns)
+            p, note = as_probabilities(found)
+            joined = join([c for c in columns if c is not found], constellation)
             p, note = _at_each(p[joined.rows], at), note + joined.note
     _notice("%s: %s; %s", path, file.kind, note)
     return p

@@ -11,9 +11,9 @@ from pcs_core.distributions import entropy, excess_energy
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import MaxwellBoltzmann
-from pcs_core.truth.climbing import evaluate, from_logs, max_log_step
+from pcs_core.truth.highest_peak import highest_peak
+from pcs_core.truth.local_ascent import evaluate, from_logs, max_log_step
 from pcs_core.truth.quadrature import Quadrature
-from pcs_core.truth.search import highest_peak
 from pcs_core.truth.square import split_square
 
 

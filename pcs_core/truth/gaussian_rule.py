@@ -44,7 +44,7 @@ from pcs_core.truth.separable import (
     turned,
 )
 
-NEGLIGIBLE = 46.0  # nats; a term that far below another is 1e-20 of it
+FAR_BELOW = 46.0  # nats; a term that far below another is 1e-20 of it
 NARROW = 0.6  # the width below which mixtures need the whole range of a float
 TURN = 0.5  # rad; far from the axes and the diagonals
 SHARING = {"mi": 4, "bmi": 12}  # points on a level, from which the shared sums were measured to win
@@ -117,7 +117,7 @@ class GaussianRule:
 
     def _isolated(self, window: float) -> BoolArray:
         """The points that no other competes with in their window. Their posterior is 1."""
-        clearance = np.sqrt(window**2 + 2 * self.width**2 * (NEGLIGIBLE - log(self.p)))
+        clearance = np.sqrt(window**2 + 2 * self.width**2 * (FAR_BELOW - log(self.p)))
         return self.gain * nearest_distances(self.link.constellation) > window + clearance
 
     def _integrals(
@@ -182,14 +182,14 @@ class _Moments:
         self.of_g, self.of_f = np.zeros((2, len(rule.p), patch.x.shape[1] + 2))
         log_p, width = log(rule.p), rule.width
         self.least = least = USUAL_LEAST if width > NARROW else LOWEST_LEAST
-        self.trusted = np.exp(least + NEGLIGIBLE)  # a smaller q may lack terms that matter
+        self.trusted = np.exp(least + FAR_BELOW)  # a smaller q may lack terms that matter
 
         # A point beyond this radius moves no score by more than the window's tail does.
         exponent = min(patch.window**2 / 2 + log_p.max() - log_p.min(), -least)
         self.radius = max(max(width, 1) * np.sqrt(2 * exponent), patch.window)
 
         # Any other sender keeps the q of its classes trusted throughout its window.
-        self.rare = patch.senders & (log_p - (patch.window / width) ** 2 / 2 < least + NEGLIGIBLE)
+        self.rare = patch.senders & (log_p - (patch.window / width) ** 2 / 2 < least + FAR_BELOW)
 
     def add(self, grid: Grid) -> int:
         """Add the sums over a grid, and return its work."""
@@ -249,7 +249,7 @@ class _Moments:
     def _add_logs(self, grid: Grid, near: IntArray, rows: IntArray, columns: IntArray) -> int:
         """The same at single nodes, over the near points and those that can lead a class."""
         rule, (least, greatest) = self.rule, grid.distances(self.patch.x)
-        bound = greatest + 2 * max(rule.width, 1) ** 2 * (NEGLIGIBLE - log(rule.p))
+        bound = greatest + 2 * max(rule.width, 1) ** 2 * (FAR_BELOW - log(rule.p))
         needed = np.isin(np.arange(len(bound)), near)
         for members in (it for decision in rule.decisions for it in decision.classes):
             needed |= members & (least <= bound[members].min())

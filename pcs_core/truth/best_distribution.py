@@ -13,7 +13,7 @@ from pcs_core.constellation import label_integers
 from pcs_core.link import Link
 from pcs_core.results import Capacity, Optimum
 from pcs_core.truth.boltzmann import scan_nu
-from pcs_core.truth.climbing import (
+from pcs_core.truth.local_ascent import (
     MEDIUM,
     climb,
     evaluate,

@@ -9,7 +9,7 @@ from pcs_core.arrays import LN2, FloatArray, blocks
 from pcs_core.constellation import from_rows
 from pcs_core.link import Link
 from pcs_core.results import Optimum
-from pcs_core.truth.climbing import ascend, evaluate, fine_step, from_roots, search_settings
+from pcs_core.truth.local_ascent import ascend, evaluate, fine_step, from_roots, search_settings
 from pcs_core.truth.quadrature import Quadrature
 from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 

@@ -26,7 +26,7 @@ HOPELESS = 0.01  # bit; a climb ends if the projection stays this far below its 
 HISTORY = 8  # steps that Anderson's extrapolation looks back
 MOVES = (-20.0, 2.0)  # the trust region of a step in ln p: a symbol may fade fast, and grow slowly
 MAX_EXTRAPOLATION = 1.0  # in ln p
-NEGLIGIBLE = 1e-11  # a p that no longer moves the other symbols' gradients
+INERT = 1e-11  # a p that no longer moves the other symbols' gradients
 FASTER, SLOWER, MAX_SPEED = 1.5, 0.3, 1e9  # factors on the steps of such a symbol
 PROGRESS = 0.7  # a step makes progress if it cuts the residual to this share
 
@@ -112,7 +112,7 @@ def settle(at: Objective, p: FloatArray, patience: int, noise: float = 1e-13) ->
             mix @ np.diff(images, axis=0), -MAX_EXTRAPOLATION, MAX_EXTRAPOLATION
         )
         alone = np.log(p) + np.clip(speed * move, *MOVES)
-        p = from_logs(np.where(p > NEGLIGIBLE, images[-1] - extrapolation, alone))
+        p = from_logs(np.where(p > INERT, images[-1] - extrapolation, alone))
         rate, gradient = at(p)
         stalled += 1
         if rate > first_rate - noise and gradient.max() < residual:

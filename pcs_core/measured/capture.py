@@ -1,0 +1,129 @@
+"""The rates of a capture, which is sent symbols and received values; and its warnings."""
+
+import cmath
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pcs_core import validation as check
+from pcs_core.arrays import FloatArray, IntArray, blocks
+from pcs_core.distributions import entropy
+from pcs_core.link import Link
+from pcs_core.matching import has_repeats, point_indices
+from pcs_core.measured.changes import change
+from pcs_core.measured.clusters import lacks_signal, misplacement
+from pcs_core.measured.evidence import BEYOND_CHANCE, frequencies_warning, gain_warning, spot_check
+from pcs_core.measured.fit import Fit, fit_gain, refitted
+from pcs_core.measured.scores import bit_scores, summarize
+from pcs_core.noise_models import Gaussian
+from pcs_core.results import Measurement
+
+_NO_SIGNAL = (
+    "y does not depend on what was sent, or only faintly, so the rates are meaningless. The usual "
+    "causes are a delay between the two, the other polarisation, more than one sample per symbol, "
+    "or a frequency offset; align y with the sent symbols, one value for each"
+)
+
+
+def sent_indices(sent: Any, link: Link, p: FloatArray) -> IntArray:
+    """From indices, or from the sent symbols themselves. What can be indices is taken for them."""
+    try:
+        indices = check.symbol_indices(sent)
+        check.index_in_range(indices.max(), link.size)
+    except ValueError as refusal:
+        values = check.coordinates("indices", sent)
+        if values.shape[1] != link.dimensions or not 0 < len(values) <= check.MAX_SAMPLES:
+            raise
+        if has_repeats(link.points):
+            raise ValueError(f"{refusal}. Sent symbols cannot tell repeated points apart") from None
+        usual = 1.0, link.scale(p), link.energy.mean() ** -0.5 if link.energy.any() else 1.0
+        try:
+            indices = point_indices(values, link.points, usual)
+        except ValueError as error:
+            raise ValueError(f"{refusal}. If these are the sent symbols, {error}") from None
+    if not p[indices].all():
+        raise ValueError(
+            f"indices holds {indices[p[indices].argmin()]}, whose p is 0; pass the p in use"
+        )
+    return indices
+
+
+@dataclass(frozen=True)
+class Capture:
+    """demap(link, p, y, sent) gives the LLRs, and ln Q of the sent symbols."""
+
+    link: Link
+    p: FloatArray
+    sent: IntArray
+    y: FloatArray
+    demap: Callable[[Link, FloatArray, FloatArray, IntArray], tuple[FloatArray, FloatArray]]
+
+    def rates(self, *, fit: bool) -> tuple[Measurement, list[str]]:
+        """With the warnings."""
+        doubts = [it for it in (self._symbols_warning(), self._values_warning()) if it]
+        if not fit:
+            return self._measured(), doubts or self._spot_check()._gain_of_a_fit()
+        if not (found := self._fit()):
+            raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
+        gain, phase = cmath.polar(found.gain)
+        result = self._under(found)._measured()
+        return replace(result, gain=gain, phase=phase, noise_variance=found.variance), doubts
+
+    def _symbol_scores(self) -> FloatArray:
+        return self.demap(self.link, self.p, self.y, self.sent)[1]
+
+    def _measured(self) -> Measurement:
+        p, sent, y, labels = self.p, self.sent, self.y, self.link.constellation.labels
+        if labels is None:
+            return summarize(entropy(p), self._symbol_scores(), None, 0)
+        link, signs = replace(self.link, metric="bmi"), 1.0 - 2 * labels
+        of_symbols, of_bits = np.empty((2, len(y)))
+        for rows in blocks(len(y), 1):
+            llrs, of_symbols[rows] = self.demap(link, p, y[rows], sent[rows])
+            of_bits[rows] = bit_scores(llrs * signs[sent[rows]])
+        return summarize(entropy(p), of_symbols, of_bits, labels.shape[1])
+
+    def _fit(self) -> Fit | None:
+        link = self.link
+        if not isinstance(link.true_noise, Gaussian):
+            return None
+        x = link.scale(self.p) * link.points
+        return fit_gain(x[self.sent], self.y, link.dimensions * link.true_noise.sigma**2)
+
+    def _under(self, fit: Fit) -> "Capture":
+        return replace(self, link=refitted(self.link, fit), y=fit.undo(self.y))
+
+    def _spot_check(self) -> "Capture":
+        some = spot_check(len(self.y))
+        return replace(self, sent=self.sent[some], y=np.ascontiguousarray(self.y[some]))
+
+    def _gain_of_a_fit(self) -> list[str]:
+        """A warning, if it is clear."""
+        found = self._fit()
+        if not found or found.evidence <= BEYOND_CHANCE:
+            return []
+        gain, phase = cmath.polar(found.gain)
+        model = f"gain {gain:.4g}, phase {phase:.3g} rad and noise variance {found.variance:.3g}"
+        gains = self._under(found)._symbol_scores() - self._symbol_scores()
+        return gain_warning(gains, f"y fits the points better with {model}")
+
+    def _symbols_warning(self) -> str | None:
+        cure = "Pass the p that they were drawn from, in the order of the points; None is uniform"
+        count = partial(np.bincount, minlength=self.link.size)
+        return frequencies_warning(self.sent, self.p, count, what="sent symbols", cure=cure)
+
+    def _values_warning(self) -> str | None:
+        """Of the ways in which y can fail to fit the symbols, the one that explains the most."""
+        link, p, some = self.link, self.p, self._spot_check()
+        if not (moments := getattr(link.channel, "moments", None)):
+            return None
+        expected, variances = moments(link.scale(p) * link.points)
+        changed = change(some.sent, some.y, p, expected, stride=spot_check(len(self.y)).step)
+        if changed and changed.best_snr > 1:  # y does follow the symbols somewhere
+            return changed.warning
+        if lacks_signal(self.sent, self.y, expected, float(p @ variances.sum(axis=1))):
+            return _NO_SIGNAL
+        return changed.warning if changed else misplacement(some.sent, some.y, p, expected)

@@ -1,0 +1,129 @@
+"""Whether the received values y belong to the sent symbols, judged by the cluster of each."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from pcs_core.arrays import LN2, FloatArray, IntArray
+from pcs_core.measured.evidence import CLEAR, FALSE_ALARM, SIGMAS, one_period, spot_check
+from pcs_core.measured.fit import as_complex, mean_score, squares
+
+SLIGHT = 0.03  # of the signal's power; compression up to this is a transmitter's, and no mistake
+IN_PLACE = 3e-4  # of the signal's power; clusters are never more exactly in place
+TRACE = 0.05  # an SNR this low is that of an echo or of crosstalk ...
+TRACE_SHARE = 0.1  # ... if it is also below this share of the channel's
+
+
+class _Clusters(NamedTuple):
+    """Of y, one for each symbol that was sent more than once."""
+
+    symbols: IntArray
+    sizes: IntArray
+    means: FloatArray
+    variances: FloatArray  # summed over the coordinates
+
+    @classmethod
+    def of(cls, sent: IntArray, y: FloatArray) -> "_Clusters":
+        sizes = np.bincount(sent)
+        means = (
+            np.column_stack([np.bincount(sent, it) for it in y.T]) / np.maximum(sizes, 1)[:, None]
+        )
+        scatter, symbols = np.bincount(sent, squares(y - means[sent])), np.flatnonzero(sizes > 1)
+        return cls(symbols, sizes[symbols], means[symbols], scatter[symbols] / (sizes[symbols] - 1))
+
+    @property
+    def variance(self) -> float:
+        return float(np.average(self.variances, weights=self.sizes - 1))
+
+    def power(self, values: np.ndarray) -> float:
+        return float(np.average(squares(values), weights=self.sizes))
+
+    def beyond_chance(self, offsets: np.ndarray) -> bool:
+        """Whether the means lie so far from some model: an F-test.
+
+        A cluster counts with its own variance where that is larger, so no outlier can decide.
+        """
+        dimensions, variances = self.means.shape[1], np.maximum(self.variances, self.variance)
+        if not self.variance:
+            return bool(offsets.any())
+        f = (self.sizes * squares(offsets) / variances).mean()
+        freedom = dimensions * len(self.sizes), dimensions * (self.sizes - 1).sum()
+        return bool(scipy.special.fdtrc(*freedom, f) < FALSE_ALARM)
+
+    def fitted(self, basis: list[np.ndarray]) -> np.ndarray:
+        """The least-squares fit of the means with these functions of the points."""
+        root = np.sqrt(self.sizes)[:, None]
+        matrix = np.column_stack([(root * it).ravel() for it in basis])
+        gains = np.linalg.lstsq(matrix, (root * as_complex(self.means)).ravel())[0]
+        return np.tensordot(gains, basis, 1)
+
+
+def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, variance: float) -> bool:
+    """Whether y holds at most a trace of what was sent, although the channel would leave far more.
+
+    expected is the mean of y for each symbol, (M, D); variance is about it, summed like N0.
+    """
+    some = spot_check(len(y))
+    if not _uncorrelated(expected[sent[some]], y[some], variance):
+        return False
+    period = len(one_period(sent, len(expected)))  # a loop repeats each pair of neighbours
+    some = spot_check(period)
+    sent, y = sent[:period][some], y[:period][some]
+    clusters = _Clusters.of(sent, y)
+    centred = clusters.means - y.mean(axis=0)
+    if len(clusters.symbols) < 2 or not clusters.beyond_chance(centred):
+        return True
+    by_chance = clusters.variance / clusters.sizes.mean()
+    return clusters.power(centred) - by_chance < TRACE * clusters.variance
+
+
+def _uncorrelated(x: FloatArray, y: FloatArray, variance: float) -> bool:
+    """Whether x shows in y faintly at most, and surely less than at half the SNR, or half 0 dB."""
+    a, b = (as_complex(it - it.mean(axis=0)) for it in (x, y))
+    signal, received = squares(a).sum(), squares(b).sum()
+    snr = signal / len(x) / variance
+    if (least := min(snr, 1.0) / 2) < CLEAR:
+        return False
+    correlation = abs(np.vdot(a, b)) / np.sqrt(signal * received) if received else 0.0
+    seen, due = np.sqrt(x.size) * correlation, np.sqrt(x.size * least / (1 + least))
+    faint = seen < SIGMAS or correlation**2 < min(TRACE, TRACE_SHARE * snr)
+    return bool(faint and seen + SIGMAS < due)
+
+
+def misplacement(sent: IntArray, y: FloatArray, p: FloatArray, expected: FloatArray) -> str | None:
+    """A warning, if the clusters' means are not the expected ones times a gain."""
+    clusters = _Clusters.of(sent, y)
+    if len(clusters.symbols) < 2:
+        return None
+    if (loss := _loss_by_misplacement(clusters, sent, y, p, expected)) < CLEAR:
+        return None
+    return (
+        f"the clusters of y are not where the fitted points are, which costs about {loss:.2g} "
+        "bit. The usual causes are an offset, as of unsigned samples (subtract the mean of y); "
+        "y conjugated, or I and Q or the polarisations swapped; or labels or another order of "
+        "the points in place of indices (pass the sent symbols themselves)"
+    )
+
+
+def _loss_by_misplacement(
+    clusters: _Clusters, sent: IntArray, y: FloatArray, p: FloatArray, expected: FloatArray
+) -> float:
+    """The MI of a Gaussian demapper at the clusters' means less that of one at the fitted points.
+
+    It is 0 if chance, or a slight compression of the amplitude or of each axis, explains them.
+    """
+    x, means = expected[clusters.symbols], as_complex(clusters.means)
+    x = x / (np.abs(x).max() or 1.0)
+    line = clusters.fitted([as_complex(x)])
+    curve = clusters.fitted([as_complex(it) for it in (x, x * squares(x)[:, None], x**3)])
+    allowed = curve if clusters.power(curve - line) <= SLIGHT * clusters.power(line) else line
+    offsets = means - allowed
+    if clusters.power(offsets) <= IN_PLACE * clusters.power(line) or not clusters.beyond_chance(
+        offsets
+    ):
+        return 0.0
+    rows = np.flatnonzero(np.isin(sent, clusters.symbols))
+    own, values = np.searchsorted(clusters.symbols, sent[rows]), as_complex(y[rows])
+    at_means, at_line = (mean_score(values, own, it, p[clusters.symbols]) for it in (means, line))
+    return (at_means - at_line) / LN2

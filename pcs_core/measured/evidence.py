@@ -1,0 +1,69 @@
+"""What the checks of symbols and of LLRs share: when data are evidence, and how to say so."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from pcs_core.arrays import LN2, FloatArray, IntArray, times_log
+from pcs_core.distributions import contradicts, entropy
+
+CLEAR = 0.01  # bit
+FALSE_ALARM = 1e-8  # of each test
+SIGMAS = 6.0  # the same, in standard deviations
+# Nats in the data's log-likelihood that a fit of up to three parameters gains by chance only once
+# in a million times.
+BEYOND_CHANCE = 15.0
+
+
+def spot_check(count: int) -> slice:
+    """Enough samples, from all over a measurement, to tell whether a fit would gain."""
+    return slice(None, None, count // 2**14 | 1)
+
+
+def one_period(symbols: IntArray, size: int) -> IntArray:
+    """Of a pattern that loops, as from a waveform generator; or else all of the symbols.
+
+    A loop that is too short to hold each of `size` symbols twice is no sample of their p.
+    """
+    data, half = symbols.tobytes(), symbols[: len(symbols) // 2].tobytes()
+    period, rest = divmod(data.find(half, 1), symbols.itemsize)
+    loops = not rest and period >= max(2 * size, 32)
+    return symbols[:period] if loops and (symbols[period:] == symbols[:-period]).all() else symbols
+
+
+def frequencies_warning(
+    symbols: IntArray, p: FloatArray, count: Callable[[IntArray], IntArray], *, what: str, cure: str
+) -> str | None:
+    """The rate under p lies between H(p) - H(q) and that less KL(q || p) from the one under q.
+
+    count gives how often each entry of p is among some symbols.
+    """
+    counts = count(symbols)
+    q = counts / counts.sum()
+    surplus = entropy(p) - entropy(q)
+    divergence = (times_log(q, q) - times_log(q, p)).sum() / LN2
+    if max(abs(surplus), abs(surplus - divergence)) < CLEAR:
+        return None
+    if not (
+        contradicts(counts, p, FALSE_ALARM)
+        and contradicts(count(one_period(symbols, len(p))), p, FALSE_ALARM)
+    ):
+        return None
+    return (
+        f"the frequencies of the {what} contradict p, so the rates are wrong: their entropy is "
+        f"{entropy(q):.3f} bit, and that of p is {entropy(p):.3f}. {cure}"
+    )
+
+
+def gain_warning(gains: FloatArray, cause: str) -> list[str]:
+    """From what a fit would add to each score. A few outliers alone are no evidence."""
+    gain = gains.mean() / LN2
+    if gain > CLEAR and gains.mean() > 3 * gains.std() / np.sqrt(len(gains)):
+        return [f"{cause}; fit=True would raise the rate by about {gain:.2g} bit"]
+    return []
+
+
+def warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=3)
