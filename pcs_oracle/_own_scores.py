@@ -23,9 +23,9 @@ Path = Callable[[float], Case]  # the case at some distance from the one under t
 
 
 class _Step(NamedTuple):
-    """Of a difference, relative; and the relative rounding of a score that it allows for."""
+    """Of two differences, relative; and the relative rounding of a score that they allow for."""
 
-    size: float
+    sizes: tuple[float, float]
     rounding: float
 
 
@@ -37,7 +37,8 @@ class _Slope(NamedTuple):
     step: _Step
 
 
-FINE, COARSE = _Step(1e-7, 1e-15), _Step(1e-3, 2e-7)
+FINE, COARSE = _Step((1e-7, -1e-7), 1e-15), _Step((1e-3, -1e-3), 2e-7)
+ONE_SIDED = _Step((4e-4, 1e-4), 2e-7), _Step((-4e-4, -1e-4), 2e-7)
 BLURRED = 0.2  # bit; a slope that is less certain is of no use
 MOST_FLIPS = 0.1  # the share of its own draws that may change under a step
 
@@ -67,15 +68,18 @@ class _Probe:
         A sample whose draw flips on one side takes the other side's slope, and is in doubt by as
         much. One that flips on both is in doubt by the largest slope of any.
         """
-        sides = np.array([self.changes(path(step.size)), -self.changes(path(-step.size))])
+        sides = np.array([self.changes(path(size)) / size for size in step.sizes])
         valid, sides = (~np.isnan(sides)).sum(axis=0), np.nan_to_num(sides)
         doubt = np.where(valid > 0, np.abs(sides[0] - sides[1]), np.abs(sides).max())
-        doubt += step.rounding * (1 + np.abs(self.scores))
+        doubt += step.rounding * (1 + np.abs(self.scores)) / abs(step.sizes[1])
         change = self.omega @ (sides.sum(axis=0) / np.maximum(valid, 1))
-        return _Slope(float(change / step.size), float(self.omega @ doubt / step.size), step)
+        return _Slope(float(change), float(self.omega @ doubt), step)
 
     def slope(self, path: Path) -> _Slope:
         slope = self.difference(path, COARSE)
+        for step in ONE_SIDED:  # under batch normalisation, a draw that flips moves every score
+            if slope.error > BLURRED / 10:
+                slope = min(slope, self.difference(path, step), key=lambda it: it.error)
         if self.trial.settings.precision == "float64":  # though a part may be float32 all the same
             finer = self.difference(path, FINE)
             agrees = abs(finer.value - slope.value) <= slope.error + finer.error

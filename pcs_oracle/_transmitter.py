@@ -29,6 +29,7 @@ FAULT = "its transmitter, noise or scores are not those of the case"
 ROUNDING = 1e-6  # of a probability or an output. Networks are often float32 inside float64 code
 DETUNING = 0.01  # each output is also aimed at with this much more noise, to see if that shows
 LOUDEST = 1e4  # outputs over the noise; beyond this, steering them takes absurd noise
+MOST_STARTS = 8  # of the fit of a wrong noise variance
 LEAST_DRAWS = 14  # that the rarest symbol may expect from code that draws its own ...
 MOST_DRAWS = 2**13  # ... if that takes no more than these
 
@@ -200,7 +201,9 @@ def _with_room_for_draws(case: Case, trial: Trial) -> Case:
 
 def _between_neighbours(centres: Array, p: Array, count: int, rng: np.random.Generator) -> Array:
     """Outputs at which even a sharp demapper is in doubt, so that its scores move with y."""
-    chosen = centres[rng.choice(len(p), count, p=p / p.sum())]
+    chosen = centres[
+        rng.choice(len(p), count, replace=bool(np.count_nonzero(p) < count), p=p / p.sum())
+    ]
     distances = np.linalg.norm(chosen[:, None] - centres, axis=2)
     nearest = centres[np.where(distances > 0, distances, np.inf).argmin(axis=1)]
     return chosen + rng.uniform(0.45, 0.55, (count, 1)) * (nearest - chosen)
@@ -269,11 +272,14 @@ def _best_gain(probe: _Probe, *, mean_over_bits: bool) -> float:
     def errors(gain: Array) -> Array:
         return probe.sums(probe.scores(gain[0]), mean_over_bits=mean_over_bits).errors
 
-    scan = sorted(2 ** np.linspace([-3], [3], 25), key=lambda it: np.abs(errors(it)).max())
+    scan = 8 ** np.linspace([-1], [1], 61) ** 3  # from 1/8 to 8, and densest near 1
+    misses = np.array([np.inf, *(np.abs(errors(it)).max() for it in scan), np.inf])
+    dips = np.flatnonzero((misses[1:-1] < misses[:-2]) & (misses[1:-1] <= misses[2:]))
+    starts = scan[dips[np.argsort(misses[dips + 1])[:MOST_STARTS]]]
     options = {"diff_step": 1e-3, "xtol": 1e-9, "ftol": 1e-9, "gtol": None, "max_nfev": 12}
     with np.errstate(all="ignore"):  # the sums may not move at all
         fits = [
-            scipy.optimize.least_squares(errors, it, bounds=(0.1, 10), **options) for it in scan[:3]
+            scipy.optimize.least_squares(errors, it, bounds=(0.1, 10), **options) for it in starts
         ]
     return float(min(fits, key=lambda it: it.cost).x[0])
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from naive import fine_grid_rate
 from scipy.special import rel_entr
 from scipy.stats import entropy
-from support import REFERENCE, both_metrics, close, scattered
+from support import REFERENCE, both_metrics, close, coordinates, scattered, slow
 
 import pcs_ref as pr
 from pcs_core.link import make_link
-from pcs_core.truth import optimization
+from pcs_core.truth import best_distribution
 from pcs_core.truth.quadrature import Quadrature
 
 
@@ -116,8 +117,8 @@ def test_reference_bmi_optima_on_imdd(row):
 def test_climbing_alone_reaches_the_capacity(link):
     """`optimize` may borrow the capacity's p, so this also climbs without it."""
     r, inner = pr.capacity(*link), make_link(*link, "mi")
-    starts = optimization._starts(inner, 3, np.random.default_rng(1))
-    close(optimization._challenge(Quadrature(inner), starts, None).rate, r.lower, 1e-8)
+    starts = best_distribution._starts(inner, 3, np.random.default_rng(1))
+    close(best_distribution._challenge(Quadrature(inner), starts, None).rate, r.lower, 1e-8)
     close(pr.optimize(*link, metric="mi", starts=2, rng=1).rate, r.lower, 1e-8)
 
 
@@ -152,3 +153,16 @@ def test_points_that_cannot_be_told_apart_have_no_capacity(points):
         0,
         1e-13,
     )
+
+
+@slow
+def test_at_low_snr_one_start_finds_the_points_that_agree_in_some_bits():
+    """Of a Gray APSK with 8 rings of 32: four pairs on the second ring, and few on the seventh."""
+    gray = np.arange(32) ^ (np.arange(32) >> 1)
+    radii = np.sqrt(-np.log(1 - (np.arange(8) + 0.5) / 8))
+    points = np.outer(radii, np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)).ravel()
+    c, p = pr.Constellation(points, (32 * gray[:8, None] + gray).ravel()), np.zeros((8, 32))
+    p[np.ix_([1, 6], [3, 4, 11, 12, 19, 20, 27, 28])] = [[0.123], [0.002]]
+    x = coordinates(c) / (p.ravel() @ abs(points) ** 2) ** 0.5
+    known = fine_grid_rate(x, c.labels, p.ravel(), 0.5**0.5, "bmi", step=0.2)
+    assert pr.optimize(c, pr.AWGN(0), starts=1).rate > known - 0.002 > 0.973

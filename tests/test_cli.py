@@ -1,5 +1,6 @@
 """The command line."""
 
+import ast
 import csv
 import json
 import re
@@ -10,8 +11,10 @@ import numpy as np
 import pytest
 from support import DIMENSIONS, REFERENCE, ROOT, close, python
 
+import pcs_oracle
 import pcs_ref as pr
-from pcs_cli import _experiments, _options, _plots, main
+from pcs_cli import _experiments, _options, _plots, _wording, main
+from pcs_oracle._settings import CHOICES
 
 SMALL = "--epochs 20 --batch-size 512"
 
@@ -148,7 +151,7 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
         ("rate --follows p", "--eta-ratio"),
         ("optimize --vary both --snr 1,2 --out a.json", "one SNR"),
         ("optimize --vary points --sigma1 0.1 --sigma2 0.1", "grow"),
-        ("learn --metric gmi", "--metric"),
+        ("learn --metric air", "--metric"),
         ("lern", "lern"),
         ("learn --constellation pam6 --metric bmi", "--labels"),
         ("snr --constellation pam6 --metric bmi --rate 1", "--labels FILE, or --metric mi"),
@@ -332,6 +335,79 @@ def test_plots_show_the_gap_the_labels_and_both_polarisations(run, monkeypatch):
 def test_a_gap_of_rounding_does_not_stretch_the_logarithmic_axis():
     pytest.importorskip("matplotlib")
     axes, rivals = _plots.new_figure(1)[1][0], {"uniform": 1.9, "maxwell_boltzmann": 2 - 1e-15}
-    curve = _plots.Curve([0, 1, 2], [1.9, 1.999, 2 - 1e-15], "mi")
-    _plots._draw_curve(axes, curve, rivals | {"optimum": 2})
+    curve = _plots.Curve([0, 1, 2], [1.9, 1.999, 2 - 1e-15])
+    _plots._draw_curve(axes, curve, rivals | {"optimum": 2}, "MI")
     assert axes.get_yscale() == "log" and 1e-4 < axes.get_ylim()[0] < 1e-3
+
+
+def test_points_of_opposite_sign_on_imdd_draw_a_notice(run):
+    line = "rate --sigma1 0.05 --sigma2 0.1 --constellation "
+    assert "--constellation 4intensity" in run(line + "pam4")[1]
+    assert not run(line + "4intensity")[1]
+
+
+def test_an_entropy_that_only_sets_the_start_says_so(run):
+    line = "--constellation 4pam --snr 5 --entropy 1.5 --starts 1"
+    assert "only sets the start" in run(f"optimize {line}")[1]
+    assert (
+        "only sets the start" in run(f"learn {line} --epochs 1 --batch-size 64 --backend numpy")[1]
+    )
+    assert "only sets the start" not in run(f"optimize {line} --vary points")[1]
+
+
+def test_the_required_snr_sweeps_the_entropy(run):
+    rows = run("snr --constellation 8pam --entropy 2:3:0.5 --ngmi 0.8,0.9 --json")
+    close([row["entropy"] for row in rows], [2, 2, 2.5, 2.5, 3, 3], 1e-12)
+    for row in rows:
+        p = pr.maxwell_boltzmann(pr.pam(8), entropy=row["entropy"])
+        bmi = pr.exact_rate(pr.pam(8), pr.AWGN(row["snr_db"]), p, metric="bmi").value
+        close(1 - (row["entropy"] - bmi) / 3, row["ngmi"], 1e-5)  # 1e-4 dB is 2e-5 bit
+    out, err = run("snr --constellation 8pam --entropy 3,2 --rate 2.2", status=2)
+    assert not out and "below the entropy" in err
+
+
+def test_gmi_is_the_bmi(run):
+    line = "optimize --constellation 4pam --snr 5 --seed 1 --starts 1 --json --metric "
+    assert run(line + "gmi") == run(line + "bmi") and run(line + "gmi")[0]["metric"] == "bmi"
+    link = pr.pam(4), pr.AWGN(5)
+    assert pr.optimize(*link, metric="gmi", starts=1).metric == "bmi"
+    assert pcs_oracle.vectors(metric="gmi", dimensions=1) == pcs_oracle.vectors(
+        metric="bmi", dimensions=1
+    )
+    assert "exact BMI" in pcs_oracle.check_result(*link, None, metric="gmi").text
+
+
+def test_a_sweep_s_plot_has_the_rivals_and_the_gain_and_cuts_nothing_off(run, monkeypatch):
+    pytest.importorskip("matplotlib")
+    figures, save = [], _plots.save
+    monkeypatch.setattr(_plots, "save", lambda it, path: figures.append(it) or save(it, path))
+    line = "learn --constellation 16qam --snr 5,10 --epochs 2 --batch-size 256 --backend numpy"
+    rows = run(f"{line} --plot p.png --json")
+    _, rates, gains, *_ = figures[0].axes
+    drawn = {it.get_label(): it.get_ydata() for it in (*rates.lines, *gains.lines)}
+    for label, key in [
+        ("MI of uniform p", "uniform"),
+        ("MI of the best MB", "maxwell_boltzmann"),
+        ("Shannon limit", "shannon"),
+    ]:
+        close(drawn[label], [row[key] for row in rows], 0)
+    close(drawn["learned"], [row["mi"] - row["uniform"] for row in rows], 0)
+    for axes in figures[0].axes:
+        assert axes.yaxis.label.get_window_extent().x0 >= 0
+
+
+def test_each_phrase_that_the_commands_reword_is_still_in_a_message_of_the_library():
+    messages = []
+    for path in [*ROOT.glob("*.py"), *ROOT.glob("pcs_[co][or]*/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                messages.append(node.value)
+    for phrase in _wording._PHRASES:
+        assert any(phrase in message for message in messages), phrase
+
+
+def test_the_commands_offer_the_oracle_s_own_choices():
+    for name, choices in CHOICES.items():
+        option = _options._VECTORS[f"--{name}"]
+        assert set(choices) - {None} <= set(option.get("choices", (False, True)))
+        assert option.get("default", choices[0]) == choices[0]

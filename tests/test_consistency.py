@@ -1,10 +1,12 @@
 """Measured data that do not belong together draw a warning, and clean data draw none."""
 
+import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
-from support import close, scattered
+from support import close, scattered, slow
 
 import pcs_ref as pr
 
@@ -25,6 +27,7 @@ def only_warning(match, function, *arguments, **options):
     with pytest.warns(UserWarning, match=match) as caught:
         function(*arguments, **options)
     assert len(caught) == 1
+    return str(caught[0].message)
 
 
 @either_fit
@@ -80,6 +83,103 @@ def test_a_capture_that_does_not_match_is_told_in_which_way(name, size, fit):
     message, spoil = SPOILT[name]
     data = spoil(*capture(QAM16, 12, size=size))
     only_warning(message, pr.measured_rates, QAM16, pr.AWGN(12), None, *data, fit=fit)
+
+
+def later(y, start, change):
+    return np.concatenate([y[:start], change(y[start:])])
+
+
+def burst(y):
+    noise = np.random.default_rng(2).standard_normal((400, 2)) @ [1, 1j]
+    return np.concatenate([y[:9000], y[9000:9400] + noise, y[9400:]])
+
+
+CHANGED = {  # what happens to 40,000 samples, and the first and the last one that it begins at
+    "half turned": (lambda y: later(y, 20_000, lambda it: 1j * it), 20_000, 20_000),
+    "late cycle slip": (lambda y: later(y, 39_600, lambda it: 1j * it), 39_600, 39_600),
+    "lost sample": (lambda y: later(y, 13_000, lambda it: np.roll(it, -1)), 13_000, 13_000),
+    "lost early": (lambda y: later(y, 1000, lambda it: np.roll(it, -1)), 1000, 1000),
+    "step in gain": (lambda y: later(y, 30_000, lambda it: 0.8 * it), 30_000, 30_000),
+    "burst of noise": (burst, 9000, 9400),
+    "dropout": (lambda y: y * (abs(np.arange(len(y)) - 5000) > 500), 4500, 5500),
+    "frequency offset": (lambda y: y * np.exp(3j * np.pi * np.arange(len(y)) / len(y)), None, None),
+}
+
+
+@either_fit
+@pytest.mark.parametrize("name", CHANGED)
+def test_a_capture_that_changes_is_told_where_and_at_what_cost(name, fit):
+    (sent, y), (change, first, last) = capture(QAM16, 15, size=40_000), CHANGED[name]
+    measure = partial(pr.measured_rates, QAM16, pr.AWGN(15), None, sent)
+    text = only_warning("the capture changes", measure, change(y), fit=fit)
+    if first is None:
+        assert "all along" in text
+    else:  # within two of its 128 blocks
+        place = re.search(r"samples ([\d,]+) and ([\d,]+)", text).groups()
+        start, end = (int(it.replace(",", "")) for it in place)
+        assert first - 640 <= start <= first <= last <= end <= last + 640
+    if fit:
+        with pytest.warns(UserWarning):
+            loss = measure(y, fit=True).mi - measure(change(y), fit=True).mi
+        close(float(re.search(r"costs about ([\d.]+)", text)[1]), loss, 0, 0.3)
+
+
+def test_a_drift_that_costs_little_draws_none():
+    sent, y = capture(QAM16, 15, size=400_000)
+    drifting = y * np.exp(0.04j * np.sin(np.arange(len(y)) / 30_000))
+    assert pr.measured_rates(QAM16, pr.AWGN(15), None, sent, drifting, fit=True).bmi > 3.9
+
+
+@either_fit
+def test_an_echo_or_crosstalk_does_not_hide_that_y_belongs_to_other_symbols(fit):
+    sent, y = capture(QAM16, 15, size=80_000)
+    measure = partial(pr.measured_rates, QAM16, pr.AWGN(15), None, sent[:40_000], fit=fit)
+    echoes = np.convolve(y, [0.05, 1, 0.05])[:40_000]
+    only_warning("does not depend", measure, echoes)
+    only_warning("does not depend", measure, y[40_000:] + 0.05 * y[:40_000])
+
+
+def looped(c, snr_db, p, period, periods, seed=1):
+    rng, p = np.random.default_rng(seed), np.full(len(c), 1 / len(c)) if p is None else p
+    sent = np.resize(rng.choice(len(c), period, p=p), round(period * periods))
+    x = c.points / (p @ abs(c.points) ** 2) ** 0.5
+    return sent, pr.AWGN(snr_db).transmit(x[sent], rng.standard_normal((len(sent), 2)))
+
+
+@pytest.mark.parametrize("c", [QAM16, pr.qam(256)], ids=repr)
+def test_a_delayed_loop_is_told_the_delay(c):
+    sent, y = looped(c, 20, None, 2047, 20)
+    only_warning("does not depend", pr.measured_rates, c, pr.AWGN(20), None, np.roll(sent, 1), y)
+    only_warning("clusters", pr.measured_rates, c, pr.AWGN(20), None, sent, y * [1, -1])
+
+
+def test_a_loop_counts_as_one_period():
+    c, channel = pr.qam(256), pr.AWGN(22)
+    p = pr.maxwell_boltzmann(c, entropy=7.4)
+    for seed, periods in enumerate([8, 8, 8, 7.3]):
+        sent, y = looped(c, 22, p, 8192, periods, seed)
+        pr.measured_rates(c, channel, p, sent, y)
+        pr.llr_rates(c.labels[sent], pr.llrs(c, channel, p, y), p=p)
+    only_warning("contradict p", pr.measured_rates, c, channel, None, sent, y, fit=True)
+
+
+@either_fit
+def test_the_all_zero_codeword_is_told_when_its_rate_holds(fit):
+    c, channel = pr.qam(4), pr.AWGN(2)
+    noise = np.random.default_rng(1).standard_normal((20_000, 2))
+    llrs = pr.llrs(c, channel, None, channel.transmit(np.full(20_000, c.points[0] / 2**0.5), noise))
+    only_warning("all-zero.*only if", pr.llr_rates, np.zeros_like(llrs), llrs, fit=fit)
+    with pytest.warns(UserWarning, match="all-zero"):
+        m = pr.llr_rates(np.zeros_like(llrs), llrs, fit=fit)
+    close(m.bmi, pr.exact_rate(c, channel).value, 4 * m.bmi_standard_error)
+
+
+def test_two_polarisations_are_told_to_come_one_at_a_time():
+    sent, y = (it.reshape(-1, 2) for it in capture(QAM16, 15, size=200))
+    for call in (partial(pr.measured_rates, indices=sent), pr.llrs):
+        for values in (y, y.T):
+            with pytest.raises(ValueError, match=r"two polarisations.*y\[:, 0\]"):
+                call(QAM16, pr.AWGN(15), None, y=values)
 
 
 def test_other_channels_and_dimensions_are_checked_too():
@@ -165,21 +265,24 @@ NOISES = [  # each of variance 1
 ]
 
 
-def test_a_thousand_clean_captures_draw_no_warning():
+@pytest.mark.parametrize("count", [100, pytest.param(1000, marks=slow)])
+def test_clean_captures_draw_no_warning(count):
     """Gaussian LLRs of other noise truly have another best scale, so that warning may come."""
     warnings.filterwarnings("ignore", "the LLRs fit the bits better times")
     rng = np.random.default_rng(0)
     constellations = [pr.pam(2), pr.pam(8), pr.psk(8), QAM16, pr.qam(32), QAM64, pr.qam(256)]
-    for k in range(1000):
+    for k in range(count):
         c, size = (
             constellations[k % 7],
-            10**6 if k % 500 == 3 else int(20 * 1000 ** rng.random() ** 2),
+            10**6 if k % 500 == 103 else int(20 * 2000 ** rng.random() ** 2),
         )
         energy, channel = abs(c.points) ** 2, pr.AWGN(rng.uniform(-10, 30))
         p = pr.maxwell_boltzmann(c, rng.choice([0, 1, 10]) / energy.mean())
         sent = rng.choice(len(c), size, p=p)
         if k % 3 == 0:  # of constant composition
             sent = rng.permutation(np.searchsorted(np.cumsum(p), (np.arange(size) + 0.5) / size))
+        elif k % 5 == 1 and size > 8 * len(c) + 128:  # a waveform generator loops it
+            sent = np.resize(sent[: int(size / rng.uniform(1.5, 4))], size)
         compression = rng.choice([0, 0, 0.05])
         x = c.points * (1 - compression * energy / energy.max()) / (p @ energy) ** 0.5
         y = channel.transmit(x[sent], NOISES[k % 4](rng, (size, c.dimensions)))

@@ -17,6 +17,8 @@ from support import (
 
 import demappers
 import pcs_ref as pr
+from pcs_core.fast import threads
+from pcs_core.fast.kernels import choice
 
 SNRS_DB = (-20, 0, 10, 18, 25, 35, 60, 150)
 RNG = np.random.default_rng(0)
@@ -163,3 +165,38 @@ def test_a_measurement_holds_no_array_of_samples_by_bits():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**20 * 10 * 8
+
+
+@pytest.mark.parametrize(
+    ("link", "kernel"),
+    [
+        ((pr.qam(64), pr.AWGN(14)), "awgn_grid"),
+        ((pr.qam(32), pr.Fiber(14)), "awgn_grid"),
+        ((pr.psk(8), pr.AWGN(14)), "awgn_points"),
+        ((pr.intensity_pam(8), pr.IMDD(0.15, 0.3)), "imdd_table"),
+    ],
+)
+def test_each_link_runs_its_own_kernel_and_small_work_no_thread(link, kernel, monkeypatch):
+    ran, call = [], choice.BatchKernel.__call__
+    monkeypatch.setattr(
+        choice.BatchKernel, "__call__", lambda it, *given: ran.append(it) or call(it, *given)
+    )
+    monkeypatch.setattr(pr, "_sums", None)
+    monkeypatch.setattr(threads, "run", None)
+    pr.weighted_rate(*link, None, pr.draw_batch(*link, None, 4096, rng=1), workers=4)
+    assert [it.function for it in ran] == [getattr(choice, kernel)]
+
+
+def test_what_is_kept_between_calls_follows_the_caller_s_changes():
+    class Adjustable(pr.AWGN):
+        __setattr__ = object.__setattr__
+
+    points, p, channel = np.array([-1.0, 1.0]), np.array([0.5, 0.5]), Adjustable(0)
+    batch = pr.draw_batch(pr.pam(2), channel, p, 64, rng=1)
+    right = pr.weighted_rate(pr.Constellation([-1, 3]), pr.AWGN(7), [0.2, 0.8], batch)
+    for kept in (channel, pr.AWGN(7)):
+        before = pr.weighted_rate(pr.Constellation(points), kept, p, batch)
+        before.terms.normalization[:] = before.terms.noise[:] = 9
+        points[1], p[:], channel.snr_db = 3, [0.2, 0.8], 7
+        after = pr.weighted_rate(pr.Constellation(points), kept, p, batch)
+        close(after.gradient, right.gradient, 1e-13)

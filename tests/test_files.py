@@ -614,3 +614,35 @@ def test_a_workbook_is_told_to_be_saved_as_csv(file):
         archive.writestr("xl/workbook.xml", "")
     with pytest.raises(ValueError, match=r"^(?!.*npz).*save the sheet as CSV"):
         pr.read_constellation(path)
+
+
+@pytest.mark.parametrize("header", ["label", "Index", "symbol"])
+@pytest.mark.parametrize("values", [[0, 1, 2, 3], [3, 1, 4, 2], [0, 0, 3, 1]], ids=str)
+def test_a_column_of_symbols_holds_no_probabilities(header, values, file):
+    for text in ("\n".join(map(str, [header, *values])), json.dumps({header: values})):
+        with pytest.raises(ValueError, match="no probabilities"):
+            pr.read_probabilities(file(text), 4)
+    close(pr.read_probabilities(file("n\n10\n30\n30\n10"), 4), [1 / 8, 3 / 8, 3 / 8, 1 / 8], 0)
+
+
+@pytest.mark.parametrize("labels", [["00", "01", "11", "10"], ["0", "1", "3", "2"]], ids=str)
+def test_json_may_have_its_numbers_in_quotes(labels, file):
+    columns = {
+        "I": ["1", "0", "0", "1"],
+        "Q": ["-1.5", "1e0", 2, "+3"],
+        "label": labels,
+        "p": ["0.1", "0.2", "0.3", "0.4"],
+    }
+    records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for document in (columns, records):
+        c, p = pr.read_constellation(file(json.dumps(document)))
+        close(c.points, [1 - 1.5j, 1j, 2j, 1 + 3j], 0)
+        close(p, [0.1, 0.2, 0.3, 0.4], 1e-16)
+        assert (c.labels @ [2, 1]).tolist() == [0, 1, 3, 2]
+    close(
+        pr.read_constellation(file('[["1", "2"], ["-1", "0.5"], ["3", "-2"]]'))[0].points[1],
+        -1 + 0.5j,
+        0,
+    )
+    with pytest.raises(ValueError, match="no bit strings"):
+        pr.read_probabilities(file('{"p": ["1,000", "2,000"]}'), 2)

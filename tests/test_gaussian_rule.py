@@ -305,3 +305,19 @@ def test_a_table_of_levels_serves_only_points_that_fill_it(monkeypatch):
         assert set(choices) == {with_table}
         turned = pr.exact_rate(pr.Constellation(points * np.exp(0.3j)), pr.AWGN(15))
         close(given.gradient, turned.gradient, 1e-9)
+
+
+@pytest.mark.parametrize("c", [pr.psk(8), scattered(np.random.default_rng(1), 8, 4)], ids=repr)
+def test_the_required_snr_takes_fewer_nodes_than_two_exact_rates(c, monkeypatch):
+    work, trapezoid = [], GaussianRule.trapezoid
+
+    def counted(*arguments):
+        integrals = trapezoid(*arguments)
+        work.append(integrals.work)
+        return integrals
+
+    monkeypatch.setattr(GaussianRule, "trapezoid", counted)
+    rate = pr.exact_rate(c, pr.AWGN(3), metric="bmi").value
+    of_one_rate = sum(work)
+    close(pr.required_snr(c, rate, metric="bmi"), 3, 1e-4)
+    assert sum(work) - of_one_rate < 2 * of_one_rate

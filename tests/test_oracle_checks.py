@@ -457,7 +457,7 @@ def test_another_method_is_no_acquittal():
 
 
 def test_check_result_says_first_that_p_is_optimal_for_the_other_metric():
-    link = pr.pam(4), pr.AWGN(3)
+    link = pr.pam(4), pr.AWGN(0)
     report = pcs_oracle.check_result(*link, pr.optimize(*link, rng=1).p)
     assert not report.passed and "optimal for the BMI" in report.text.splitlines()[0]
     assert "optimal" not in pcs_oracle.check_result(*link, None).text

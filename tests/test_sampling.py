@@ -59,3 +59,12 @@ def test_maxwell_boltzmann_by_nu_and_by_entropy():
     for target in (2, 2.000001, 3.3, 5.999999, 6):
         close(entropy(pr.maxwell_boltzmann(pr.qam(64), entropy=target), base=2), target, 1e-12)
     close(pr.maxwell_boltzmann(pr.psk(8), entropy=3), 1 / 8, 1e-16)
+
+
+def test_a_matcher_s_counts_may_be_0():
+    assert pr.quantize([0.7, 0.26, 0.03, 0.01], 10, minimum=0).tolist() == [7, 3, 0, 0]
+    assert pr.quantize([0.7, 0.26, 0.03, 0.01], 2, minimum=0).tolist() == [1, 1, 0, 0]
+    assert pr.quantize([0.7, 0.26, 0.03, 0.01], 10, minimum=2).tolist() == [4, 2, 2, 2]
+    for minimum, text in [(-1, "minimum is -1"), (0.5, "whole number"), (3, "at least 12")]:
+        with pytest.raises(ValueError, match=text):
+            pr.quantize([0.25] * 4, 10, minimum=minimum)

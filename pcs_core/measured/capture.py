@@ -14,8 +14,14 @@ from pcs_core.distributions import entropy
 from pcs_core.link import Link
 from pcs_core.matching import has_repeats, point_indices
 from pcs_core.measured.changes import change
-from pcs_core.measured.clusters import lacks_signal, misplacement
-from pcs_core.measured.evidence import BEYOND_CHANCE, frequencies_warning, gain_warning, spot_check
+from pcs_core.measured.clusters import lacks_signal, loss_by_misplacement
+from pcs_core.measured.evidence import (
+    BEYOND_CHANCE,
+    CLEAR,
+    frequencies_warning,
+    gain_warning,
+    spot_check,
+)
 from pcs_core.measured.fit import Fit, fit_gain, refitted
 from pcs_core.measured.scores import bit_scores, summarize
 from pcs_core.noise_models import Gaussian
@@ -25,6 +31,12 @@ _NO_SIGNAL = (
     "y does not depend on what was sent, or only faintly, so the rates are meaningless. The usual "
     "causes are a delay between the two, the other polarisation, more than one sample per symbol, "
     "or a frequency offset; align y with the sent symbols, one value for each"
+)
+_MISPLACED = (
+    "the clusters of y are not where the fitted points are, which costs about {:.2g} bit. The "
+    "usual causes are an offset, as of unsigned samples (subtract the mean of y); y conjugated, or "
+    "I and Q or the polarisations swapped; or labels or another order of the points in place of "
+    "indices (pass the sent symbols themselves)"
 )
 
 
@@ -122,8 +134,11 @@ class Capture:
             return None
         expected, variances = moments(link.scale(p) * link.points)
         changed = change(some.sent, some.y, p, expected, stride=spot_check(len(self.y)).step)
-        if changed and changed.best_snr > 1:  # y does follow the symbols somewhere
-            return changed.warning
-        if lacks_signal(self.sent, self.y, expected, float(p @ variances.sum(axis=1))):
+        follows_somewhere = changed and changed.best_snr > 1
+        noise = float(p @ variances.sum(axis=1))
+        if not follows_somewhere and lacks_signal(self.sent, self.y, expected, noise):
             return _NO_SIGNAL
-        return changed.warning if changed else misplacement(some.sent, some.y, p, expected)
+        loss = loss_by_misplacement(some.sent, some.y, p, expected)
+        if changed and changed.cost > loss:
+            return changed.warning
+        return _MISPLACED.format(loss) if loss >= CLEAR else None

@@ -18,6 +18,7 @@ SCORED = 2**20  # samples times points, from which the cost is estimated
 
 class Change(NamedTuple):
     warning: str
+    cost: float  # in bit
     best_snr: float  # of any block, under its own gain
 
 
@@ -28,15 +29,17 @@ class _Blocks(NamedTuple):
     lengths: IntArray
     energies: FloatArray  # of x
     gains: np.ndarray
+    powers: FloatArray  # |x|^2 of each sample
     residuals: FloatArray  # |y - gain x|^2 of each sample
 
     @classmethod
     def fitted(cls, x: np.ndarray, y: np.ndarray, count: int) -> "_Blocks":
         starts = np.arange(count) * len(y) // count
-        lengths, energies = np.diff(starts, append=len(y)), np.add.reduceat(squares(x), starts)
+        lengths, powers = np.diff(starts, append=len(y)), squares(x)
+        energies = np.add.reduceat(powers, starts)
         gains = np.add.reduceat(np.vecdot(x, y), starts) / np.where(energies > 0, energies, 1)
         residuals = squares(y - np.repeat(gains, lengths)[:, None] * x)
-        return cls(starts, lengths, energies, gains, residuals)
+        return cls(starts, lengths, energies, gains, powers, residuals)
 
     @property
     def variances(self) -> FloatArray:
@@ -68,13 +71,17 @@ def change(
     )
     with np.errstate(divide="ignore", invalid="ignore"):  # a block may have no noise, or nothing
         snrs = abs(blocks.gains) ** 2 * blocks.energies / blocks.lengths / blocks.variances
-    return Change(warning, float(np.nanmax(snrs)))
+    return Change(warning, cost, float(np.nanmax(snrs)))
 
 
 def _gains_differ(blocks: _Blocks, dimensions: int) -> bool:
-    """An F-test of the residual power under one gain for all, against that under their own."""
+    """An F-test of the residual power under one gain for all, against that under their own.
+
+    Noise that grows with the signal, as on IM/DD, moves a gain more than its mean power would.
+    """
     common = np.average(blocks.gains, weights=blocks.energies)
-    explained, left = blocks.energies @ abs(blocks.gains - common) ** 2, blocks.residuals.sum()
+    explained = blocks.energies @ abs(blocks.gains - common) ** 2
+    left = max(blocks.residuals.sum(), blocks.residuals @ blocks.powers / blocks.powers.mean())
     each, count = 2 - dimensions % 2, len(blocks.gains)  # a complex gain is two numbers
     freedom = each * (count - 1), dimensions * len(blocks.residuals) - each * count
     f = (explained / freedom[0]) / (left / freedom[1]) if left else np.inf

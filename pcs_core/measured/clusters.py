@@ -91,28 +91,16 @@ def _uncorrelated(x: FloatArray, y: FloatArray, variance: float) -> bool:
     return bool(faint and seen + SIGMAS < due)
 
 
-def misplacement(sent: IntArray, y: FloatArray, p: FloatArray, expected: FloatArray) -> str | None:
-    """A warning, if the clusters' means are not the expected ones times a gain."""
-    clusters = _Clusters.of(sent, y)
-    if len(clusters.symbols) < 2:
-        return None
-    if (loss := _loss_by_misplacement(clusters, sent, y, p, expected)) < CLEAR:
-        return None
-    return (
-        f"the clusters of y are not where the fitted points are, which costs about {loss:.2g} "
-        "bit. The usual causes are an offset, as of unsigned samples (subtract the mean of y); "
-        "y conjugated, or I and Q or the polarisations swapped; or labels or another order of "
-        "the points in place of indices (pass the sent symbols themselves)"
-    )
-
-
-def _loss_by_misplacement(
-    clusters: _Clusters, sent: IntArray, y: FloatArray, p: FloatArray, expected: FloatArray
+def loss_by_misplacement(
+    sent: IntArray, y: FloatArray, p: FloatArray, expected: FloatArray
 ) -> float:
     """The MI of a Gaussian demapper at the clusters' means less that of one at the fitted points.
 
     It is 0 if chance, or a slight compression of the amplitude or of each axis, explains them.
     """
+    clusters = _Clusters.of(sent, y)
+    if len(clusters.symbols) < 2:
+        return 0.0
     x, means = expected[clusters.symbols], as_complex(clusters.means)
     x = x / (np.abs(x).max() or 1.0)
     line = clusters.fitted([as_complex(x)])
