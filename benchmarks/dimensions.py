@@ -7,9 +7,11 @@ import numpy as np
 
 import pcs_ref as pr
 from benchmarks import peers
+from benchmarks.paths import warped
 from benchmarks.timing import (
     fastest,
     once,
+    paired_ratio,
     peak_megabytes,
     print_hardware,
     scattered,
@@ -57,6 +59,25 @@ def exact_rates():
             print(f"{points}, {snr_db} dB, {metric}: {seconds:.0f} s, {peak:.0f} MB", flush=True)
 
 
+def required_snrs():
+    formats = {
+        "warped 256-QAM": (warped(), 18),
+        "32 points in 4-D": (scattered(32, 4), 7),
+        "PM-QPSK": (pr.Constellation(1 - 2 * pr.qam(16).labels, range(16)), 7),
+    }
+    for name, (c, snr_db) in formats.items():
+        exact = partial(pr.exact_rate, c, pr.AWGN(snr_db), metric="bmi")
+        required = partial(pr.required_snr, c, exact().value, metric="bmi")
+        ratio = paired_ratio(required, exact, seconds=3)
+        print(f"required_snr, {name}: {ratio:.1f} exact rates", flush=True)
+
+
+def max_log():
+    exact = partial(pr.exact_rate, scattered(32, 4), pr.AWGN(7), metric="bmi")
+    ratio = once(partial(exact, demapper=pr.MaxLogDemapper(pr.AWGN(7)))) / once(exact)
+    print(f"the exact max-log BMI of 32 points in 4-D: {ratio:.0f} x the matched one", flush=True)
+
+
 def batches():
     c, channel = scattered(256, 4), pr.AWGN(10)
     p = np.random.default_rng(1).dirichlet(np.full(256, 2.0))
@@ -102,4 +123,6 @@ if __name__ == "__main__":
     print_hardware()
     corners()
     batches()
+    required_snrs()
+    max_log()
     exact_rates()

@@ -12,6 +12,7 @@ import numpy as np
 import pcs_ref as pr
 from benchmarks.timing import once, paired_ratio, peak_megabytes, print_hardware
 from pcs_core.fast import threads
+from pcs_core.measured.capture import Capture
 
 
 def batch_of(c, channel, size, metric):
@@ -64,13 +65,18 @@ def measurements():
 
 
 def checks_of_a_measurement():
-    rates = measurement(10**6)["measured_rates"]
-
-    def unchecked():
-        with patch("pcs_ref.demappers.capture_warnings", return_value=[]):
+    def unchecked(rates):
+        nothing = dict.fromkeys(("_symbols_warning", "_values_warning", "_gain_of_a_fit"), no_check)
+        with patch.multiple(Capture, **nothing):
             rates()
 
-    print(f"measured_rates on 10^6 samples: {paired_ratio(rates, unchecked):.2f} x without checks")
+    def no_check(capture):
+        return []
+
+    for samples in (4 * 10**4, 10**6):
+        rates = measurement(samples)["measured_rates"]
+        ratio = paired_ratio(rates, partial(unchecked, rates), seconds=5)
+        print(f"measured_rates on {samples:,} samples: {ratio:.2f} x without its checks")
 
 
 def imports():

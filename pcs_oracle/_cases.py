@@ -222,6 +222,16 @@ def changed(case: Case, settings: Settings, **fields: Any) -> Case:
     return replace(case, parameters=parameters[settings.parameter])
 
 
+def lengthened(case: Case, settings: Settings, p: Array, size: int) -> Case:
+    """With another p, and a batch of at least this size whose composition is nearest to it."""
+    size = len(case.indices) * max(-(-size // len(case.indices)), 1)
+    counts = np.zeros(len(p), dtype=np.int64)
+    counts[p > 0] = pr.quantize(p[p > 0], size)
+    indices = np.random.default_rng(size).permutation(np.repeat(np.arange(len(p)), counts))
+    noise = np.resize(case.noise, (size, case.noise.shape[1]))
+    return changed(case, settings, p=p, indices=indices, noise=noise)
+
+
 def _constellation(
     family: str, size: int, dimensions: int | None, rng: np.random.RandomState
 ) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ def check(function: Function, **settings: Any) -> Report:
 
         parameter      "probabilities", "weights", "logits"   what case.parameters holds
         method         "weighted", "aref", "exact", "any"     try "any" first
-        metric         "mi", "bmi"
+        metric         "mi", "bmi" (or "gmi")
         channel        "awgn", "imdd", "fiber"
         constraint     "average", "peak", "none"              for AWGN
         dimensions     None (1 and 2), 1, 2, 3, 4

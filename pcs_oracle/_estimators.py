@@ -15,7 +15,7 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.distributions import contradicts
 from pcs_oracle._answers import Function, NoAnswer, ask, ask_for_samples, read
-from pcs_oracle._cases import Case, changed
+from pcs_oracle._cases import Case, lengthened
 from pcs_oracle._own_scores import read_with_scores
 from pcs_oracle._settings import Array, Settings
 from pcs_oracle._transmitter import transmitter_findings
@@ -171,14 +171,11 @@ def _sampler_findings(function: Function, readings: dict[Case, Reading]) -> Iter
     p = case.p
     if settings.p is None:  # many wrong samplers are nearly right where all p are small
         p = (p + (np.arange(len(p)) == p.argmax())) / 2
-    size = max(min(DRAWS, ENTRIES // len(p)), len(case.indices))
-    indices = np.resize(case.indices, size - size % len(case.indices))
-    noise = np.resize(case.noise, (len(indices), case.noise.shape[1]))
+    long = lengthened(case, settings, p, min(DRAWS, ENTRIES // len(p)))
     try:
-        long = ask_for_samples(function, changed(case, settings, p=p, indices=indices, noise=noise))
-        draws.insert(0, (p, long["indices"]))
+        draws.insert(0, (p, ask_for_samples(function, long)["indices"]))
     except NoAnswer as error:
-        yield Finding([f"The sampler is not judged. Asked for {len(indices)} samples, {error}."])
+        yield Finding([f"The sampler is not judged. Asked for {len(long.indices)} draws, {error}."])
 
     for p, indices in draws:
         counts = np.bincount(indices, minlength=len(p))

@@ -6,8 +6,9 @@ noise, so we can send every symbol to the same y, and then
     sum_m exp(g_m) = 1.
 
 That holds for the BMI too, as the product of the bits' posteriors is a distribution over the
-labels. If the code's points or its sigma are not the case's, its samples arrive at different
-outputs, and the sum is not 1. Where some symbols or labels are never sent, it is at most 1.
+labels, in which the bits are independent. If the code's points or its sigma are not the case's, its
+samples arrive at different outputs, and the sum is not 1. Where some labels are never sent, it is
+at most 1.
 """
 
 import zlib
@@ -20,7 +21,7 @@ import numpy as np
 import scipy
 
 from pcs_oracle._answers import Function, NoAnswer, ask_for_samples
-from pcs_oracle._cases import Case, changed
+from pcs_oracle._cases import Case, changed, lengthened
 from pcs_oracle._mistakes import CURES
 from pcs_oracle._settings import Array
 from pcs_oracle._trial import Finding, Reading, Trial
@@ -33,12 +34,18 @@ MOST_STARTS = 8  # of the fit of a wrong noise variance
 LEAST_DRAWS = 14  # that the rarest symbol may expect from code that draws its own ...
 MOST_DRAWS = 2**13  # ... if that takes no more than these
 
+_NOT_BIT_WISE = (
+    "At one output, the scores are not sums of one term for each bit of case.labels. They may be "
+    "the MI's, or belong to other labels."
+)
+
 
 class _Sums(NamedTuple):
     """For each output, the sum less 1; and the same with the noise detuned."""
 
     errors: Array
     detuned: Array
+    dependence: Array  # for the BMI, the distance from a distribution with independent bits
     complete: Array  # whether every label was sent there
     tolerance: Array
 
@@ -95,7 +102,13 @@ class _Probe:
         sensitivity += self.loudness**2 / 10 if settings.precision == "float32" else 0
         every_label = settings.metric == "mi" or len(self.case.p) == 2**bits
         errors = np.nansum(aimed, axis=1) - 1
+        dependence = np.zeros(len(aimed))
+        if settings.metric == "bmi" and every_label:
+            ones = (aimed @ self.case.labels)[:, None]  # of each bit
+            independent = np.where(self.case.labels, ones, 1 - ones).prod(axis=2)
+            dependence = np.nan_to_num(np.abs(aimed - independent).max(axis=1))
         return _Sums(
+            dependence=dependence,
             errors=errors,
             detuned=errors + np.nansum(detuned - aimed, axis=1),
             complete=every_label & ~np.isnan(aimed).any(axis=1),
@@ -135,6 +148,10 @@ def transmitter_findings(function: Function, readings: dict[Case, Reading]) -> I
             obstacles.append(str(error))
     if any(sums.excess.max() > 1 for _, sums in probed):
         yield _failure(probed)
+    elif any(
+        (sums.dependence > sums.tolerance * it.case.labels.shape[1]).any() for it, sums in probed
+    ):
+        yield Finding([_NOT_BIT_WISE], FAULT)
     elif 2 * len(obstacles) > len(readings):
         reason = max(obstacles, key=obstacles.count)
         unseen = "The transmitter, the noise and the scores are not judged."
@@ -193,10 +210,10 @@ def _counts(case: Case, trial: Trial, groups: int) -> Array:
 
 def _with_room_for_draws(case: Case, trial: Trial) -> Case:
     """So long, and unless p is the caller's so even, that each group is sent every symbol."""
-    p = case.p if trial.settings.p is not None else (case.p + 1 / len(case.p)) / 2
-    repeats = np.ceil(min(LEAST_DRAWS / p[p > 0].min(), MOST_DRAWS) / len(case.indices))
-    indices, noise = np.tile(case.indices, int(repeats)), np.tile(case.noise, (int(repeats), 1))
-    return changed(case, trial.settings, p=p, indices=indices, noise=noise)
+    p, used = case.p, case.p > 0
+    if trial.settings.p is None:
+        p = (p + used / used.sum()) / 2
+    return lengthened(case, trial.settings, p, int(min(LEAST_DRAWS / p[used].min(), MOST_DRAWS)))
 
 
 def _between_neighbours(centres: Array, p: Array, count: int, rng: np.random.Generator) -> Array:

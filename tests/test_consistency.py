@@ -161,6 +161,7 @@ def test_a_loop_counts_as_one_period():
         pr.measured_rates(c, channel, p, sent, y)
         pr.llr_rates(c.labels[sent], pr.llrs(c, channel, p, y), p=p)
     only_warning("contradict p", pr.measured_rates, c, channel, None, sent, y, fit=True)
+    pr.measured_rates(c, channel, p, *looped(c, 22, p, 127, 100))
 
 
 @either_fit

@@ -1,5 +1,6 @@
 """Change the parts of a whole autoencoder, alone and in pairs. Only right code may pass."""
 
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -139,6 +140,23 @@ def test_what_the_identity_cannot_see_stands_next_to_the_verdict(which, how, rea
     report = pcs_oracle.check(changing(which, how), **PAM)
     assert report.passed and "are not judged" in report.text.splitlines()[1]
     assert reason in said(report)
+
+
+def test_the_scores_of_the_bmi_must_be_sums_over_the_case_s_bits():
+    function, settings = autoencoder(sampler="given"), PAM | {"metric": "bmi"}
+    natural = pr.Constellation(pr.pam(8).points, range(8)).labels
+    for fields in ({"metric": "mi"}, {"labels": natural}):
+        report = pcs_oracle.check(lambda case, f=fields: function(replace(case, **f)), **settings)
+        assert not report.passed and "one term for each bit" in said(report)
+    assert pcs_oracle.check(
+        lambda c: function(replace(c, labels=1 - c.labels[:, ::-1])), **settings
+    )
+
+
+@pytest.mark.parametrize("method", ["any", "aref"])
+def test_the_case_s_own_indices_may_be_returned(method):
+    function = code("network", give=("gradient", "scores", "indices"), method="aref")
+    assert pcs_oracle.check(function, **PAM | {"method": method}).passed
 
 
 def test_with_unused_labels_the_sum_may_be_below_one():

@@ -67,7 +67,7 @@ def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, variance: 
     some = spot_check(len(y))
     if not _uncorrelated(expected[sent[some]], y[some], variance):
         return False
-    period = len(one_period(sent, len(expected)))  # a loop repeats each pair of neighbours
+    period = len(one_period(sent))  # a loop repeats each pair of neighbours
     some = spot_check(period)
     sent, y = sent[:period][some], y[:period][some]
     clusters = _Clusters.of(sent, y)

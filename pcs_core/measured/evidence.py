@@ -14,6 +14,7 @@ SIGMAS = 6.0  # the same, in standard deviations
 # Nats in the data's log-likelihood that a fit of up to three parameters gains by chance only once
 # in a million times.
 BEYOND_CHANCE = 15.0
+LEAST_PERIOD = 32  # a shorter loop is a test pattern, and no sample of p
 
 
 def spot_check(count: int) -> slice:
@@ -21,14 +22,11 @@ def spot_check(count: int) -> slice:
     return slice(None, None, count // 2**14 | 1)
 
 
-def one_period(symbols: IntArray, size: int) -> IntArray:
-    """Of a pattern that loops, as from a waveform generator; or else all of the symbols.
-
-    A loop that is too short to hold each of `size` symbols twice is no sample of their p.
-    """
+def one_period(symbols: IntArray) -> IntArray:
+    """Of a pattern that loops, as from a waveform generator; or else all of the symbols."""
     data, half = symbols.tobytes(), symbols[: len(symbols) // 2].tobytes()
     period, rest = divmod(data.find(half, 1), symbols.itemsize)
-    loops = not rest and period >= max(2 * size, 32)
+    loops = not rest and period >= LEAST_PERIOD
     return symbols[:period] if loops and (symbols[period:] == symbols[:-period]).all() else symbols
 
 
@@ -47,7 +45,7 @@ def frequencies_warning(
         return None
     if not (
         contradicts(counts, p, FALSE_ALARM)
-        and contradicts(count(one_period(symbols, len(p))), p, FALSE_ALARM)
+        and contradicts(count(one_period(symbols)), p, FALSE_ALARM)
     ):
         return None
     return (
