@@ -185,12 +185,13 @@ def _fits_with(
                 return []
             if terms is None:
                 continue
-            for j, subset in enumerate(subsets):
-                for rows in _rows(reading, terms, {*dict(scoring), *subset}):
+            for j in np.flatnonzero((misfits <= slack).any(axis=1)):
+                for rows in _rows(reading, terms, {*dict(scoring), *subsets[j]}):
                     alive = misfits[j] <= slack
                     worst = np.maximum(misfits[j, alive], rows.misfit(factors[rows.kind][alive]))
-                    squares[rows.kind][j, alive] += rows.squares(factors[rows.kind][alive])
                     misfits[j, alive], tested = np.where(worst <= slack, worst, np.inf), True
+                    if (alive := misfits[j] <= slack).any():
+                        squares[rows.kind][j, alive] += rows.squares(factors[rows.kind][alive])
         for kind, limit in limits.items():
             misfits[squares[kind] > limit] = np.inf
         if not (misfits <= slack).any():

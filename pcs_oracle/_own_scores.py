@@ -113,8 +113,8 @@ class _Probe:
 
     def points_in_noise(self, case: Case) -> Array:
         """Each sample's c over the noise's standard deviation."""
-        sigma = trial_of(case, self.trial.settings).memoryless.output_window(case.points)[2]
-        return case.points[self.sent] / sigma
+        trial = self.trial if case.eta_ratio is None else trial_of(case, self.trial.settings)
+        return case.points[self.sent] / trial.memoryless.output_window(case.points)[2]
 
 
 def _checked_scores(answer: Numbers, omega: Array) -> Array:

@@ -30,7 +30,7 @@ FAULT = "its transmitter, noise or scores are not those of the case"
 ROUNDING = 1e-6  # of a probability or an output. Networks are often float32 inside float64 code
 DETUNING = 0.01  # each output is also aimed at with this much more noise, to see if that shows
 LOUDEST = 1e4  # outputs over the noise; beyond this, steering them takes absurd noise
-MOST_STARTS = 8  # of the fit of a wrong noise variance
+MOST_STARTS = 5  # of the fit of a wrong noise variance
 LEAST_DRAWS = 14  # that the rarest symbol may expect from code that draws its own ...
 MOST_DRAWS = 2**13  # ... if that takes no more than these
 
@@ -287,7 +287,8 @@ def _best_gain(probe: _Probe, *, mean_over_bits: bool) -> float:
     """The factor on the noise that brings the sums nearest to 1."""
 
     def errors(gain: Array) -> Array:
-        return probe.sums(probe.scores(gain[0]), mean_over_bits=mean_over_bits).errors
+        sums = probe.sums(probe.scores(gain[0]), mean_over_bits=mean_over_bits)
+        return sums.errors * (sums.complete | ~sums.complete.any())
 
     scan = 8 ** np.linspace([-1], [1], 61) ** 3  # from 1/8 to 8, and densest near 1
     misses = np.array([np.inf, *(np.abs(errors(it)).max() for it in scan), np.inf])

@@ -11,6 +11,17 @@ from pcs_core.fast import fallback
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a crossing, the quick run keeps the first case."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("crossing"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
+
+
 @pytest.fixture(autouse=True)
 def no_kernel_fails_unseen():
     yield

@@ -45,10 +45,16 @@ CALLS = {
     "capacity": lambda: pr.capacity(pr.pam(4), pr.AWGN(8, "peak")).lower,
     "optimize": lambda: pr.optimize(pr.pam(2), pr.AWGN(3), starts=1).rate,
 }
+RAISED_IN = []
+
+
+class Alarm(Exception):
+    """For first calls. They import modules, and Python's import swallows a TimeoutError."""
 
 
 def on_alarm(error):
-    def handler(*_):
+    def handler(_, frame):
+        RAISED_IN.append(repr(frame))
         if error is KeyboardInterrupt:
             os.kill(os.getpid(), signal.SIGINT)
         else:
@@ -67,14 +73,15 @@ def interrupt(call, error, seconds):
         call()
     except error:
         return
-    raise AssertionError(f"{error.__name__} did not arrive")
+    raise AssertionError(f"{error.__name__} did not arrive from {RAISED_IN[-1]}")
 
 
 def main(times):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     pr._sums = demappers._demap = None
-    interrupt(CALLS["a batch on one worker"], TimeoutError, 0.05)  # while Numba is imported
+    interrupt(CALLS["a batch on one worker"], Alarm, 0.05)  # while Numba is imported
     for name, call in CALLS.items():
-        interrupt(call, TimeoutError, 0.01)  # while the kernel is compiled or loaded
+        interrupt(call, Alarm, 0.01)  # while the kernel is compiled or loaded
         right, start = call(), time.perf_counter()
         assert call() == right
         seconds = time.perf_counter() - start

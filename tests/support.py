@@ -19,7 +19,7 @@ DIMENSIONS = json.loads((DATA / "dimensions.json").read_text("utf-8"))
 ESTIMATORS = {"weighted": pr.weighted_rate, "aref": pr.aref_rate}
 TERMS = ("entropy", "sampling", "prior", "normalization")
 
-slow = pytest.mark.slow
+slow, crossing = pytest.mark.slow, pytest.mark.crossing
 both_metrics = pytest.mark.parametrize("metric", ["mi", "bmi"])
 both_methods = pytest.mark.parametrize("method", ["weighted", "aref"])
 both_backends = pytest.mark.parametrize("backend", ["numba", "numpy"])

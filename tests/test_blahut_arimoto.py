@@ -5,7 +5,7 @@ import pytest
 from naive import fine_grid_rate
 from scipy.special import rel_entr
 from scipy.stats import entropy
-from support import REFERENCE, both_metrics, close, coordinates, scattered, slow
+from support import REFERENCE, both_metrics, close, coordinates, crossing, scattered, slow
 
 import pcs_ref as pr
 from pcs_core.link import make_link
@@ -69,6 +69,7 @@ def test_reference_capacities():
         assert_brackets(r, row["capacity"], 2e-10)
 
 
+@slow
 def test_the_bounds_meet_across_the_snr_range():
     links = [(pr.pam(8), pr.AWGN(snr_db, "peak")) for snr_db in range(-5, 31)]
     for c, channel in links + [(pr.qam(256), pr.AWGN(snr_db)) for snr_db in (0, 25, 30)]:
@@ -76,6 +77,7 @@ def test_the_bounds_meet_across_the_snr_range():
         assert_brackets(r, pr.exact_rate(c, channel, r.p).value, 1e-12)
 
 
+@crossing
 @pytest.mark.parametrize("row", REFERENCE["qam256_average"], ids=lambda row: row["snr_db"])
 def test_reference_optima_of_256qam(row):
     c, channel = pr.qam(256), pr.AWGN(row["snr_db"])
@@ -95,12 +97,14 @@ def test_reference_optima_of_256qam(row):
     close(pr.exact_rate(c, channel, best.p, metric="bmi").value, best.rate, 1e-10)
 
 
+@crossing
 @pytest.mark.parametrize("row", REFERENCE["intensity_pam8"], ids=range(5))
 def test_reference_bmi_optima_on_imdd(row):
     r = pr.optimize(pr.intensity_pam(8), pr.IMDD(row["sigma1"], row["sigma2"]), rng=1)
     assert r.rate >= row["best_found_bmi"] - 1e-9 and r.residual < 1e-6
 
 
+@crossing
 @pytest.mark.parametrize(
     "link",
     [
@@ -122,6 +126,7 @@ def test_climbing_alone_reaches_the_capacity(link):
     close(pr.optimize(*link, metric="mi", starts=2, rng=1).rate, r.lower, 1e-8)
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize("link", [(pr.pam(16), pr.AWGN(1)), (pr.pam(8), pr.AWGN(8, "peak"))])
 def test_no_nu_beats_the_best_maxwell_boltzmann(link, metric):
@@ -133,6 +138,7 @@ def test_no_nu_beats_the_best_maxwell_boltzmann(link, metric):
     assert pr.best_maxwell_boltzmann(*link, metric=metric).rate >= max(scan) - 1e-12
 
 
+@slow
 def test_optimize_serves_a_mismatched_demapper():
     c, channel = pr.intensity_pam(4), pr.IMDD(0.3, 0.2)
     for demapper in (pr.GaussianDemapper(channel, 0.3), pr.MaxLogDemapper(channel)):

@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import own_channel
 import pytest
-from support import REFERENCE, close
+from support import REFERENCE, close, crossing, slow
 
 import pcs_ref as pr
 
@@ -20,6 +20,7 @@ def test_reference_log_densities():
         close(found, row["value"], 0, 1e-9)
 
 
+@crossing
 @pytest.mark.parametrize(("sigma1", "sigma2"), SIGMAS)
 def test_the_density_has_mass_one_its_moments_and_its_fourier_transform(sigma1, sigma2):
     channel, x = pr.IMDD(sigma1, sigma2), LEVELS
@@ -58,6 +59,7 @@ def mpmath_integrals(y, x, sigma1, sigma2):
     return float(l), float(in_x / mass), float(in_y / mass)
 
 
+@crossing
 @pytest.mark.parametrize(("sigma1", "sigma2"), SIGMAS[3:])
 def test_the_log_density_and_its_derivatives_agree_with_mpmath_far_into_the_tails(sigma1, sigma2):
     channel = pr.IMDD(sigma1, sigma2)
@@ -74,6 +76,7 @@ def test_without_field_noise_imdd_is_awgn_on_the_intensities():
     close(pr.exact_rate(c, pr.IMDD(0, 0.4)).value, awgn.value, 1e-12)
 
 
+@slow
 def test_an_own_channel_goes_through_learn_and_capacity():
     uniform, learned, capacity = own_channel.main()
     assert uniform + 0.05 < capacity - 1e-3 < learned <= capacity

@@ -12,6 +12,7 @@ from support import (
     both_methods,
     both_metrics,
     close,
+    crossing,
     scattered,
     shuffled_batch,
     skewed,
@@ -58,6 +59,7 @@ def test_worked_exact_rates_match(case):
     close(r.value, fine_grid_rate(x, c.labels, p, sigma, case["metric"], 0.1), 1e-11)
 
 
+@crossing
 @pytest.mark.parametrize("row", FIBER["rates"], ids=range(3))
 def test_reference_rates(row):
     link, metric = (pr.qam(row["qam"]), pr.Fiber(row["snr_db"])), {"metric": row["metric"]}
@@ -66,6 +68,7 @@ def test_reference_rates(row):
     close(pr.optimize(*link, starts=2, **metric).rate, row["best_found"], 1e-7)
 
 
+@crossing
 @pytest.mark.parametrize(
     ("follows", "method", "end"),
     [
@@ -89,6 +92,7 @@ DEMAPPERS = {
 }
 
 
+@crossing
 @pytest.mark.parametrize("name", DEMAPPERS)
 def test_with_any_demapper_it_is_awgn_at_the_snr_of_p_and_the_gradients_are_derivatives(name):
     rng, make = np.random.default_rng(1), DEMAPPERS[name]
@@ -116,6 +120,7 @@ def test_with_any_demapper_it_is_awgn_at_the_snr_of_p_and_the_gradients_are_deri
         close((ends[0].value - ends[1].value) / (2 * h), slope, 2e-8)
 
 
+@crossing
 @both_metrics
 def test_without_nonlinearity_it_is_awgn(metric):
     c, p = pr.qam(16), skewed(np.random.default_rng(1), 16, 2)
@@ -153,6 +158,7 @@ def test_refusals(message, call):
         call()
 
 
+@crossing
 @both_metrics
 def test_the_oracle_names_the_missing_noise_term(metric):
     code = pytest.importorskip("research").code

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import DIMENSIONS, REFERENCE, ROOT, close, python
+from support import DIMENSIONS, REFERENCE, ROOT, close, crossing, python, slow
 
 import pcs_oracle
 import pcs_ref as pr
@@ -72,6 +72,7 @@ def test_learn_shows_its_progress_and_its_rivals(run):
         assert text in out
 
 
+@slow
 def test_imdd_goes_through_every_command(run):
     right, link = REFERENCE["intensity_pam8"][2], "--sigma1 0.15 --sigma2 0.5 --json"
     close(run(f"rate {link}")[0]["bmi"], right["uniform_bmi"], 1e-9)
@@ -89,6 +90,7 @@ def test_demap_takes_complex_values(run):
     close(row["llrs"], [[2**0.5, -(0.5**0.5)]], 1e-14)
 
 
+@crossing
 @pytest.mark.parametrize("suffix", ["json", "csv", "mat"])
 @pytest.mark.parametrize(
     "link",
@@ -174,6 +176,7 @@ def test_bad_input_gives_one_line_and_status_2(line, cause, run):
     assert not re.search(r"\w\(|\w=|[a-z]_[a-z]+ is", err), "it speaks Python"
 
 
+@crossing
 @pytest.mark.parametrize(
     "line",
     [
@@ -190,6 +193,7 @@ def test_plots_are_drawn(line, run, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+@crossing
 @pytest.mark.parametrize(
     ("script", "text"),
     [
@@ -204,6 +208,7 @@ def test_each_script_shows_something_without_arguments(script, text, tmp_path):
     assert done.returncode == 0 and text in done.stdout
 
 
+@slow
 def test_reproduce_resumes_and_writes_tables_without_matplotlib(run, tmp_path, monkeypatch):
     peak, calls = _experiments.EXPERIMENTS["peak"], []
 
@@ -290,6 +295,7 @@ def test_a_name_may_have_its_size_first_or_last(run):
         assert len({run(f"rate --constellation {name} --snr 3")[0] for name in names}) == 1
 
 
+@crossing
 @pytest.mark.parametrize(
     ("name", "points"),
     [("pam6", [-5, -3, -1, 1, 3, 5]), ("3psk", np.exp(2j * np.pi * np.arange(3) / 3))],

@@ -17,7 +17,7 @@ from urllib.parse import parse_qs
 import numpy as np
 import pytest
 from scipy.io import loadmat
-from support import DATA, ROOT, close, python
+from support import DATA, ROOT, close, crossing, python
 
 import pcs_ref as pr
 from pcs_cli import _progress, _saving, main
@@ -277,6 +277,7 @@ def test_progress_on_a_console_needs_no_escape_codes(monkeypatch):
     assert second.startswith("short") and not wiped.strip() + end
 
 
+@crossing
 @pytest.mark.parametrize("host", ["", "sys.modules['IPython'] = sys"])
 def test_a_script_that_is_run_in_a_session_hands_ctrl_c_back(host):
     code = (

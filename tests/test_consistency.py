@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import close, scattered, slow
+from support import close, crossing, scattered, slow
 
 import pcs_ref as pr
 
@@ -183,6 +183,7 @@ def test_two_polarisations_are_told_to_come_one_at_a_time():
                 call(QAM16, pr.AWGN(15), None, y=values)
 
 
+@slow
 def test_other_channels_and_dimensions_are_checked_too():
     rng = np.random.default_rng(1)
     for c, channel in [
@@ -202,6 +203,7 @@ def test_an_offset_that_costs_nothing_draws_none():
     assert pr.measured_rates(QAM16, pr.AWGN(35), None, sent, y + 0.03, fit=True).mi > 3.999
 
 
+@crossing
 @either_fit
 @pytest.mark.parametrize("factor", [1, 8])
 @pytest.mark.parametrize("p", [None, SHAPED], ids=["uniform", "shaped"])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import close
+from support import close, slow
 
 import pcs_ref as pr
 
@@ -64,6 +64,7 @@ def test_certain_and_blank_llrs():
     assert (r.bmi, r.ngmi, r.bmi_standard_error) == (1, 0.5, 0)
 
 
+@slow
 def test_a_trained_network_demaps_nearly_as_well_as_the_matched_demapper():
     uniform, learned, matched = pytest.importorskip("neural_demapper").main()
     assert uniform + 0.05 < matched - 0.02 < learned < matched

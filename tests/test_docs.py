@@ -5,7 +5,7 @@ import shlex
 import shutil
 
 import pytest
-from support import DATA, ROOT, close, python
+from support import DATA, ROOT, close, crossing, python, slow
 
 from pcs_cli import _options
 
@@ -18,6 +18,7 @@ def blocks(page, language):
     )
 
 
+@crossing
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
@@ -39,6 +40,7 @@ def test_commands_parse_and_links_resolve(page):
         assert (page.parent / target).exists(), target
 
 
+@slow
 def test_the_first_command_prints_what_the_readme_shows(run):
     """Another CPU may round differently, and learning then ends elsewhere near the optimum."""
     command = re.search(r"pcs_ref\.py (.*)", blocks(PAGES[0], "sh")[0])[1]

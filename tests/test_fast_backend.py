@@ -10,6 +10,7 @@ from support import (
     both_metrics,
     close,
     coordinates,
+    crossing,
     scattered,
     shuffled_batch,
     skewed,
@@ -62,6 +63,7 @@ def received(rng, c, channel, p, size):
     return sent, channel.transmit(c.points[sent] / power**0.5, noise)
 
 
+@crossing
 @each_demapper
 @each_constellation
 def test_batches_equal_numpy(name, kind):
@@ -81,6 +83,7 @@ def test_max_log_shares_its_ties():
     assert_backends_agree("weighted", c, channel, None, batch, **options)
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize("c", [pr.qam(1024), scattered(RNG, 700, 2), scattered(RNG, 300, 1)])
 def test_skipping_far_points_moves_nothing_by_1e_13(c, metric):
@@ -97,6 +100,7 @@ def test_skipping_far_points_moves_nothing_by_1e_13(c, metric):
             close(getattr(fast.terms, term), getattr(slow.terms, term), 1e-13, 1e-12)
 
 
+@crossing
 @each_demapper
 @each_constellation
 def test_llrs_and_measured_rates_equal_numpy(name, kind):

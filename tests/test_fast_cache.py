@@ -4,7 +4,7 @@ import ast
 import shutil
 
 import pytest
-from support import ROOT, python
+from support import ROOT, python, slow
 
 from pcs_core.fast.kernels import jit
 
@@ -83,6 +83,7 @@ def test_damaged_files_heal(misses, tmp_path):
         assert [misses(), misses()] == [1, 0]
 
 
+@slow
 def test_an_index_that_points_at_the_code_of_another_form_heals(misses, tmp_path):
     """Two first runs at once both save as number 1: one its index, and the other its code."""
     assert misses(kinds="df") == 2
@@ -97,6 +98,7 @@ def test_a_full_disk_draws_one_notice(misses):
     assert misses(full, kinds="df", notices=1) == 2
 
 
+@slow
 def test_no_folder_for_the_cache_draws_one_notice(misses, tmp_path):
     blocked = tmp_path / "pcs_core/fast/kernels/__pycache__"
     blocked.touch()  # a file in the folder's place stops root too

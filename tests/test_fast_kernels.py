@@ -13,10 +13,12 @@ from support import (
     both_methods,
     both_metrics,
     close,
+    crossing,
     python,
     scattered,
     shuffled_batch,
     skewed,
+    slow,
 )
 
 import pcs_ref as pr
@@ -43,6 +45,7 @@ CONSTELLATIONS = {
 }
 
 
+@crossing
 @both_methods
 @both_metrics
 @pytest.mark.parametrize("name", CONSTELLATIONS)
@@ -102,6 +105,7 @@ def on_lanes(function, x):
     return apply(x.reshape(-1, lanes.WIDTH)).ravel()
 
 
+@slow
 def test_own_exponential_is_good_to_a_few_ulp():
     x = np.random.default_rng(1).uniform(-429, 400, 2**13)
     x[:4] = 0, -1e17, -1e31, -1e230
@@ -117,6 +121,7 @@ def test_own_logarithm_is_good_to_a_few_ulp_even_next_to_one():
     close(on_lanes(elementary.log, x), np.log(x), 0, 6e-16)
 
 
+@crossing
 @both_backends
 @pytest.mark.parametrize("c", [pr.qam(16), scattered(RNG, 16, 2)])
 def test_any_number_of_workers_and_calling_threads_gives_the_same_bits(c, backend):
@@ -157,6 +162,7 @@ def agrees(c=pr.qam(16), channel=pr.AWGN(9), size=200):
 EVERY_KERNEL = AGREES + "agrees(); agrees(pr.psk(8)); agrees(pr.intensity_pam(4), pr.IMDD(.1, .3))"
 
 
+@crossing
 @pytest.mark.parametrize(
     ("variables", "width"),
     [

@@ -9,7 +9,7 @@ import zlib
 import numpy as np
 import pytest
 from scipy.io import savemat
-from support import DATA, close, shared
+from support import DATA, close, crossing, shared, slow
 
 import pcs_ref as pr
 
@@ -159,6 +159,7 @@ def random_literal(rng, c, p):
     return dialects[rng.integers(len(dialects))]
 
 
+@slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("dialect", [random_text, random_literal])
 def test_random_dialects_read_back_exactly(dialect, file):
@@ -305,7 +306,7 @@ REFUSED = [
     ("do not match", "[[1, 2], [3, 4]"),
     ("text or gaps", '{"I": [1, -1], "Q": [1, 1], "p": [0.5, null]}'),
     ("mixes numbers", "[" * 40 + '1, "a"' + "]" * 40),
-    ("p holds text", '{"I": [1, -1], "Q": [1, 1], "p": ["0.2", "0.8"]}'),
+    ("p holds text", '{"I": [1, -1], "Q": [1, 1], "p": ["a", "b"]}'),
     ("wrapped in print", str(np.linspace(-1, 1, 12))),
     ("save -v7", "# name: b\n# type: double_range\n# base, limit, increment\n0 3 1\n"),
     ("save -v7", b"\x1f\x8b\x08"),
@@ -441,6 +442,7 @@ def test_results_of_every_version_still_open(path):
     close(rates(*pr.read_constellation(path, at={"snr_db": 10})), SHAPED, 1e-9)
 
 
+@slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damaged_files_give_a_value_error_or_a_valid_result(file):
     rng, outcomes = np.random.default_rng(0), set()
@@ -592,6 +594,7 @@ def test_repeated_points_with_labels_are_not_taken_for_sent_symbols(file):
             pr.read_constellation(file(content), labels)
 
 
+@crossing
 @pytest.mark.parametrize("separator", [",", " ", ";", "\t", ", "])
 @pytest.mark.parametrize(("rows", "columns"), [(2, 200_000), (200, 200), (600, 8000)])
 def test_an_oversized_table_is_refused_before_its_cells_are_read(

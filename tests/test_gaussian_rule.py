@@ -6,7 +6,17 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.special import logsumexp
-from support import DIMENSIONS, both_metrics, close, coordinates, opaque, scattered, skewed
+from support import (
+    DIMENSIONS,
+    both_metrics,
+    close,
+    coordinates,
+    crossing,
+    opaque,
+    scattered,
+    skewed,
+    slow,
+)
 
 import pcs_ref as pr
 from pcs_core.link import make_link
@@ -32,6 +42,7 @@ def random_p(rng, size, depth, zeros):
     return p
 
 
+@crossing
 @pytest.mark.parametrize("kind", ["mi", "bmi", "max-log"])
 @pytest.mark.parametrize("nodes", [None, 1, 8, 21])
 @pytest.mark.parametrize("name", CONSTELLATIONS)
@@ -79,6 +90,7 @@ def random_link(rng, dimensions):
     return c, channel, p, demappers[rng.integers(len(demappers))]
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize(("dimensions", "cases"), [(1, 60), (2, 40), (3, 4), (4, 1)])
 def test_gradients_are_derivatives_and_both_rules_agree(dimensions, cases, metric, monkeypatch):
@@ -163,6 +175,7 @@ def test_a_prior_term_between_two_windows_is_found(rule):
     close(r.gradient, gradient_on_a_line(x, p, 1, 10**-0.15), 1e-9, 1e-9)
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize("sharper", [-3, 0, 0.01])
 @pytest.mark.parametrize(
@@ -202,6 +215,7 @@ def test_an_error_beyond_the_aim_draws_a_warning():
         assert pr.exact_rate(pr.qam(16), pr.AWGN(9), **options).error > 1e-9
 
 
+@slow
 def test_optimize_resolves_a_sharp_demapper():
     r = pr.optimize(pr.qam(64), pr.AWGN(14), demapper=pr.AWGN(17), starts=2, rng=1)
     assert r.rate > 4.3954591 - 1e-7
@@ -215,6 +229,7 @@ def test_far_apart_points_have_no_gradient(metric, gaussian_alone):
     close(r.points_gradient, 0, 1e-13)
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize("case", DIMENSIONS["cases"], ids=lambda case: case["name"])
 def test_reference_rates_in_three_and_four_dimensions(case, metric, gaussian_alone):
@@ -233,6 +248,7 @@ def rotated_pair(c, rng):
     return pr.Constellation(points @ turn, np.hstack([c.labels[first], c.labels[second]]))
 
 
+@crossing
 @pytest.mark.parametrize(("snr_db", "metric"), [(-5, "bmi"), (10, "bmi"), (10, "mi"), (45, "bmi")])
 def test_a_rotated_pair_has_twice_the_rate(snr_db, metric):
     p = pr.maxwell_boltzmann(pr.qam(16), 0.05)
@@ -242,6 +258,7 @@ def test_a_rotated_pair_has_twice_the_rate(snr_db, metric):
     assert abs(r.value - 2 * half.value) <= r.error <= 1e-6
 
 
+@slow
 def test_an_extrapolated_error_saves_steps_and_still_covers_the_true_one(monkeypatch):
     """A third coordinate takes a third of the noise, and carries nothing."""
     monkeypatch.setattr(quadrature, "BUDGET", 0)  # as for many points: the rate alone decides
@@ -260,6 +277,7 @@ def test_an_extrapolated_error_saves_steps_and_still_covers_the_true_one(monkeyp
     assert saved >= 3
 
 
+@crossing
 @pytest.mark.parametrize("constraint", ["average", "peak"])
 def test_the_optima_of_a_plane_are_found_in_four_dimensions(constraint):
     """Two more coordinates take half of the noise, and carry nothing."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import close, scattered, skewed
+from support import close, crossing, scattered, skewed
 
 import pcs_ref as pr
 
@@ -27,6 +27,7 @@ def test_four_points_end_as_a_square(constraint):
     close([r.rate, r.residual], [2 * 0.4859441541, 0], 1e-5)
 
 
+@crossing
 @pytest.mark.parametrize("vary", ["probabilities", "points", "both"])
 @pytest.mark.parametrize(
     "channel", [pr.AWGN(6), pr.AWGN(60), pr.AWGN(9, "peak"), pr.Fiber(7)], ids=str
@@ -42,6 +43,7 @@ def test_the_result_is_never_worse_than_the_start(channel, vary):
     )
 
 
+@crossing
 @pytest.mark.parametrize("suffix", ["json", "csv", "mat"])
 def test_moved_points_are_saved_and_read_back(suffix, run):
     line = f"optimize --constellation 4pam --snr 8 --vary both --starts 1 --out a.{suffix} --json"
@@ -58,6 +60,6 @@ def test_starts_are_made_one_at_a_time(monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pcs_core.truth.optimization.climb", stop)
+    monkeypatch.setattr("pcs_core.truth.best_distribution.climb", stop)
     with pytest.raises(KeyboardInterrupt):
         pr.optimize(pr.qam(16), pr.AWGN(5), starts=10**9)

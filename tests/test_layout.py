@@ -8,7 +8,7 @@ import pickle
 import sys
 
 import pytest
-from support import DATA, ROOT, close, python
+from support import DATA, ROOT, close, crossing, python
 
 import pcs_oracle
 import pcs_ref as pr
@@ -141,6 +141,7 @@ def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     assert not loaded & {"numba", "scipy.optimize", "scipy.linalg", "scipy.special", "scipy.io"}
 
 
+@crossing
 @pytest.mark.parametrize(
     "damage",
     [

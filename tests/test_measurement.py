@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import close
+from support import close, crossing
 
 import pcs_ref as pr
 
@@ -17,6 +17,7 @@ def measure(c, snr_db, size, seed=1, p=None):
     return sent, c.points[sent] / (p @ abs(c.points) ** 2) ** 0.5 + 10 ** (-snr_db / 20) * noise
 
 
+@crossing
 @pytest.mark.parametrize("gain", [(10 / 18) ** 0.5, np.exp(1j * np.pi / 18), 10**0.5, -2e-7j])
 def test_a_wrong_gain_or_phase_warns_and_a_fit_finds_it(gain):
     sent, y = measure(QAM, 10, 40_000)
@@ -27,6 +28,7 @@ def test_a_wrong_gain_or_phase_warns_and_a_fit_finds_it(gain):
     close([m.gain * np.exp(1j * m.phase) / gain, m.noise_variance * 10], 1, 0.02)
 
 
+@crossing
 @pytest.mark.parametrize("c", [pr.pam(4), QAM], ids=repr)
 def test_the_fit_has_no_bias_at_low_snr_with_shaping(c):
     p = pr.maxwell_boltzmann(c, 0.2)

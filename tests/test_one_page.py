@@ -16,6 +16,7 @@ from support import (
     scattered,
     shuffled_batch,
     skewed,
+    slow,
 )
 
 import pcs_oracle
@@ -60,6 +61,7 @@ def test_its_capacity_quantiser_and_learning_agree_with_ours():
         close(abs(counts - 50 * p).sum(), abs(pr.quantize(p, 50) - 50 * p).sum(), 1e-12)
 
 
+@slow
 def test_it_runs_away_from_the_project(tmp_path):
     done = python(shutil.copy(ROOT / "examples/one_page.py", tmp_path), cwd=tmp_path, PYTHONPATH="")
     assert f"{pr.capacity(pr.pam(8), pr.AWGN(12)).lower:.5f}" in done.stdout, done.stderr

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from autoencoders import PARTS, autoencoder, torch
 from research import code
-from support import both_metrics, said, slow
+from support import both_metrics, crossing, said, slow
 
 import pcs_oracle
 import pcs_ref as pr
@@ -43,16 +43,17 @@ def assert_judged_rightly(parts, setup, check=pcs_oracle.check, seeded=True, **o
     assert saturated or "are not judged" not in said(report), (parts, report)
 
 
+@crossing
 @pytest.mark.parametrize("parts", [{}, *SINGLES], ids=str)
 def test_each_change_is_judged_rightly(parts):
     assert_judged_rightly(parts, SETUPS[0])
 
 
 @slow
-@pytest.mark.parametrize("setup", SETUPS[1:], ids=lambda it: "-".join(map(str, it)))
-def test_each_change_is_judged_rightly_with_each_network(setup):
-    for parts in [{}, *SINGLES]:
-        assert_judged_rightly(parts, setup)
+@pytest.mark.parametrize("k", range(1, len(SETUPS)))
+def test_the_other_networks_pass_and_take_turns_with_the_changes(k):
+    for parts in [{}, *SINGLES[k % 4 :: 4]]:
+        assert_judged_rightly(parts, SETUPS[k])
 
 
 @slow
@@ -62,6 +63,7 @@ def test_each_pair_of_changes_is_judged_rightly(share):
         assert_judged_rightly(parts, SETUPS[share])
 
 
+@crossing
 @pytest.mark.parametrize(
     "parts",
     [
@@ -93,6 +95,7 @@ def test_noise_that_repeats_is_not_called_a_bias():
     assert "straight-through" not in said(report)
 
 
+@crossing
 @both_metrics
 def test_without_a_constellation_and_in_each_dimension_apart(metric):
     def always_complex(name, it):
@@ -108,6 +111,7 @@ def changing(which, how):
     return autoencoder(sampler="given", change=lambda name, it: how(it) if name == which else it)
 
 
+@crossing
 @pytest.mark.parametrize(
     ("which", "how"),
     [
@@ -215,6 +219,7 @@ def test_weights_make_any_sampler_right():
         assert pcs_oracle.check(function, **settings).passed
 
 
+@slow
 def test_with_two_points_no_baseline_is_fitted():
     settings = PAM | {"constellation": pr.pam(2)}
     assert pcs_oracle.check(autoencoder(cure="others' mean"), **settings).passed

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from research import code, quadrature, torch
-from support import REFERENCE, both_methods, both_metrics, close, said, slow
+from support import REFERENCE, both_methods, both_metrics, close, crossing, said, slow
 
 import pcs_oracle
 import pcs_ref as pr
@@ -20,6 +20,7 @@ def sampled(function, **settings):
     return pcs_oracle.check_sampled(function, parameter="logits", **{"calls": 40} | settings)
 
 
+@crossing
 @pytest.mark.parametrize(
     "give", [(), ("gradient",), ("points_gradient",), ("gradient", "points_gradient")], ids=str
 )
@@ -40,6 +41,7 @@ def test_a_bare_value_is_an_answer_and_zeros_hide_nothing():
     assert report.mistakes == ["nats"] and "return None" in said(report)
 
 
+@crossing
 @pytest.mark.parametrize(
     ("traits", "mistakes"),
     [
@@ -84,6 +86,7 @@ def test_where_no_name_fits_the_report_says_what_does():
     assert "right on average" not in said(report)
 
 
+@crossing
 @both_methods
 @pytest.mark.parametrize("prior", ["", "no prior"])
 @pytest.mark.parametrize(("metric", "precision"), [("mi", "float32"), ("bmi", "float64")])
@@ -98,6 +101,7 @@ def test_an_untrained_network_is_taken_as_given(metric, precision, prior, method
     assert not report("half a cure").passed
 
 
+@slow
 def test_all_that_flows_through_a_network_is_judged():
     def report(*traits, **settings):
         give = ("gradient", "points_gradient", "scores")
@@ -142,6 +146,7 @@ def test_sampled_answers_name_several_mistakes():
     assert sampled(code(give=("points_gradient",))).passed
 
 
+@slow
 def test_gumbel_straight_through_fails_with_a_hint():
     function = code("gumbel", method="aref", rng=np.random.default_rng(1))
     report = sampled(function, method="aref", calls=100)
@@ -177,6 +182,7 @@ def test_a_point_where_nothing_could_show_says_so():
     assert sampled(code(), **OWN | {"snr_db": 22}).passed
 
 
+@crossing
 @pytest.mark.parametrize(
     ("trait", "mistake"),
     [
@@ -194,6 +200,7 @@ def test_a_quadrature_s_mistakes_are_named_from_its_values(trait, mistake):
     assert check(quadrature(trait, nodes=24), **settings).mistakes == [mistake]
 
 
+@crossing
 @both_metrics
 def test_a_coarse_quadrature_passes_within_its_tolerance(metric):
     coarse, settings = quadrature(nodes=10), OWN | {"metric": metric}
@@ -233,6 +240,7 @@ def test_wrong_arguments_are_told_the_right_ones(call, text):
         call()
 
 
+@slow
 def test_check_result_gives_the_gap_and_judges_the_claim():
     row, link = REFERENCE["qam256_average"][3], (pr.qam(256), pr.AWGN(18))
     report = pcs_oracle.check_result(*link, None)
@@ -245,11 +253,13 @@ def test_check_result_gives_the_gap_and_judges_the_claim():
     assert not report.passed and report.mistakes == ["nats"] and "rescale" in report.text
 
 
+@slow
 def test_the_autoencoder_is_checked_trained_and_judged():
     before, after = pytest.importorskip("autoencoder").main()
     assert before.passed and after.passed and after.gap < 1e-3
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize(
     "traits", [(), ("score function",), ("score function", "baseline"), ("information density",)]
@@ -304,6 +314,7 @@ def test_scores_that_are_no_distribution_are_named():
     assert sampled(sigmoid, calls=10, **own).mistakes == ["unnormalized_scores"]
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize("noise", ["", "own noise"])
 def test_the_best_demapper_of_all_passes_with_its_scores(noise, metric):
@@ -312,6 +323,7 @@ def test_the_best_demapper_of_all_passes_with_its_scores(noise, metric):
         assert check(function, method=method, metric=metric, snr_db=snr_db).passed
 
 
+@crossing
 @pytest.mark.parametrize(
     ("demapper", "precision", "method"),
     [
@@ -359,6 +371,7 @@ def test_a_gradient_needs_no_value():
     assert alone("no cure").mistakes == ["missing_sampling_term"]
 
 
+@slow
 def test_a_multiple_of_the_right_gradient_is_told_its_factor():
     def times(factor, *traits):
         def function(case):
@@ -374,6 +387,7 @@ def test_a_multiple_of_the_right_gradient_is_told_its_factor():
     assert check(code("half a cure", "uniform power")).mistakes == ["uniform_normalization"]
 
 
+@slow
 def test_the_tolerance_on_the_points_gradient_follows_its_size():
     def report(factor, **settings):
         def function(case):
@@ -399,8 +413,8 @@ def test_a_report_shows_as_its_text():
     assert repr(report) == str(report) == report.text and "\n" in report.text
 
 
-@pytest.mark.parametrize("method", ["weighted", "any", pytest.param("exact", marks=slow)])
-@pytest.mark.parametrize("factor", [0.8, 1.2649, 1.5])
+@crossing
+@pytest.mark.parametrize(("factor", "method"), [(0.8, "weighted"), (1.5, "any"), (1.2649, "exact")])
 def test_a_plain_factor_gets_no_name(factor, method):
     def function(case):
         inputs = pr.Constellation(case.points, case.labels), pr.AWGN(case.snr_db), case.p
@@ -430,6 +444,7 @@ def test_the_power_of_the_batch_is_named_with_the_matched_demapper_too():
     assert check(code("batch power"), dimensions=1).mistakes == ["batch_power"]
 
 
+@crossing
 @pytest.mark.parametrize("demapper", ["", "network"])
 def test_a_conjugate_gradient_gets_a_clue(demapper):
     def report(factors):

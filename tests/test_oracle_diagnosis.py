@@ -6,7 +6,16 @@ from itertools import combinations
 import numpy as np
 import pytest
 from naive import torch_answer
-from support import ESTIMATORS, both_methods, both_metrics, scattered, shuffled_batch, skewed
+from support import (
+    ESTIMATORS,
+    both_methods,
+    both_metrics,
+    crossing,
+    scattered,
+    shuffled_batch,
+    skewed,
+    slow,
+)
 
 import pcs_oracle
 import pcs_ref as pr
@@ -61,6 +70,7 @@ def reference(case, method="weighted"):
     return r.value, r.gradient
 
 
+@crossing
 @both_methods
 @both_metrics
 @pytest.mark.parametrize("parameter", PARAMETERS)
@@ -104,6 +114,7 @@ def test_the_examples_pass_unless_logits_lack_their_softmax(
     assert (report.passed, report.mistakes) == (not mistakes, mistakes), report
 
 
+@crossing
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 @pytest.mark.parametrize(
     ("metric", "mistake"), [("mi", m) for m in EVERYWHERE] + [("bmi", m) for m in MISTAKES]
@@ -114,6 +125,7 @@ def test_each_mistake_is_named_exactly(mistake, metric, precision):
     assert not report and report.mistakes == [mistake] and mistake in str(report)
 
 
+@crossing
 @pytest.mark.parametrize("pair", [pair for pair in combinations(MISTAKES, 2)], ids="+".join)
 def test_each_pair_is_named_exactly(pair):
     report = planted(*pair, metric="bmi", parameter="logits", dimensions=1)
@@ -127,6 +139,7 @@ def test_each_factor_of_two_in_the_noise_is_named(way):
     assert planted(way).mistakes == ["noise_variance"]
 
 
+@crossing
 @pytest.mark.parametrize(
     "settings",
     [
@@ -146,6 +159,7 @@ def test_other_settings_pass_right_code_and_name_mistakes(settings):
         assert planted(mistake, **settings).mistakes == [mistake]
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_two_percent_of_noise_variance_fails_unnamed(precision, metric):
@@ -153,6 +167,7 @@ def test_two_percent_of_noise_variance_fails_unnamed(precision, metric):
     assert not report.passed and report.mistakes == [] and "None of the known" in report.text
 
 
+@crossing
 @both_methods
 @both_metrics
 @pytest.mark.parametrize("channel", ["awgn", "imdd"])
@@ -223,6 +238,7 @@ def test_check_sampled_catches_a_missing_sampling_term():
     assert wrong.mistakes == ["missing_sampling_term"] and "smallest bias" in wrong.text
 
 
+@slow
 def test_check_sampled_keeps_its_false_alarm_rate_and_sees_the_bias_that_it_states():
     rng = np.random.default_rng(2)
 
@@ -240,6 +256,7 @@ def test_check_sampled_keeps_its_false_alarm_rate_and_sees_the_bias_that_it_stat
     )
 
 
+@slow
 def test_compare_judges_a_user_s_own_point_with_the_points_gradient():
     pytest.importorskip("torch")
     rng = np.random.default_rng(3)

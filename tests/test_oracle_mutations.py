@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from research import LN2, network, torch
-from support import both_metrics
+from support import both_metrics, crossing
 
 import pcs_oracle
 import pcs_ref as pr
@@ -64,6 +64,7 @@ def loss(case, parameter, method, *, own=False, detached=(), raw=(), seen=None):
     return {"value": value / LN2, "gradient": gradient.numpy(), "scores": g if own else None}
 
 
+@crossing
 @pytest.mark.parametrize(
     ("method", "own"),
     [*product(["weighted", "aref", "any"], [False, True]), ("exact", False)],
@@ -102,6 +103,7 @@ def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metri
     assert 1 < sum(verdicts) < len(verdicts) - 5
 
 
+@crossing
 @pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize("parameter", ["weights", "logits"])
 def test_every_partial_normalisation_is_named(parameter, own):
@@ -117,6 +119,7 @@ def test_every_partial_normalisation_is_named(parameter, own):
         assert ("before a step" in " ".join(report.text.split())) == is_3
 
 
+@crossing
 @pytest.mark.parametrize("parameter", ["weights", "logits"])
 def test_check_sampled_judges_the_part_along_p(parameter):
     def report(**options):

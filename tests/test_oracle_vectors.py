@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from naive import torch_answer
 from scipy.io import loadmat, savemat
-from support import ROOT, close
+from support import ROOT, close, crossing
 
 import pcs_oracle
 import pcs_ref as pr
@@ -50,6 +50,7 @@ def answers_to(vectors, mistakes=()):
     return {"version": vectors["version"], "settings": vectors["settings"], "answers": answers}
 
 
+@crossing
 @pytest.mark.parametrize("suffix", [".json", ".mat"])
 def test_answers_are_judged_with_a_diagnosis(suffix, tmp_path, capsys):
     out, back = tmp_path / f"vectors{suffix}", tmp_path / f"answers{suffix}"
@@ -128,6 +129,7 @@ def test_old_vectors_with_repeated_names_can_be_answered_in_either_order(tmp_pat
     assert "FAILED: 1 of" in pcs_oracle.check_answers(path).text
 
 
+@crossing
 @pytest.mark.parametrize("channel", ["awgn", "imdd", "fiber"])
 def test_vectors_of_any_settings_make_the_round_trip(channel, tmp_path):
     for settings in every_setting(channel):

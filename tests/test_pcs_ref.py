@@ -12,6 +12,7 @@ from support import (
     both_methods,
     both_metrics,
     close,
+    crossing,
     scattered,
     shuffled_batch,
     skewed,
@@ -52,6 +53,7 @@ def test_methods_agree_where_p_is_q(metric, backend):
     close([a.value, a.standard_error, *a.gradient], [b.value, b.standard_error, *b.gradient], 1e-14)
 
 
+@crossing
 @both_metrics
 @both_methods
 @pytest.mark.parametrize(
@@ -99,6 +101,7 @@ def test_high_snr_gives_the_entropy_and_its_gradient(snr_db, metric, method, bac
     close(r.points_gradient, 0, 1e-14)
 
 
+@crossing
 @both_backends
 @both_metrics
 @pytest.mark.parametrize(

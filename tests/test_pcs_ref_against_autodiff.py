@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 from naive import torch_answer
-from support import ESTIMATORS, both_methods, both_metrics, close, scattered, shuffled_batch, skewed
+from support import (
+    ESTIMATORS,
+    both_methods,
+    both_metrics,
+    close,
+    crossing,
+    scattered,
+    shuffled_batch,
+    skewed,
+)
 
 import pcs_ref as pr
 from pcs_oracle import Case
@@ -29,6 +38,7 @@ def assert_same(answer, inputs, method, **options):
                 close(found, np.asarray(right), 1e-10, 1e-12)
 
 
+@crossing
 @both_methods
 @both_metrics
 @pytest.mark.parametrize("constraint", ["average", "peak", "none"])
@@ -39,6 +49,7 @@ def test_pytorch_agrees_on_awgn(constraint, metric, method):
         assert_same(torch_answer(case, method=method), inputs, method, metric=metric)
 
 
+@crossing
 @both_methods
 @both_metrics
 def test_jax_agrees(metric, method):
@@ -82,6 +93,7 @@ MISMATCHED = {
 }
 
 
+@crossing
 @both_methods
 @both_metrics
 @pytest.mark.parametrize("name", MISMATCHED)

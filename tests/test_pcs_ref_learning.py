@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from support import REFERENCE, close
+from support import REFERENCE, close, crossing, slow
 
 import pcs_ref as pr
 from pcs_core.cocob import Cocob
 
 
+@crossing
 @pytest.mark.parametrize(
     ("method", "metric"), [("weighted", "mi"), ("aref", "bmi"), ("uniform", "mi")]
 )
@@ -26,6 +27,7 @@ def test_unused_points_fade_under_a_peak_limit():
     assert 0 < REFERENCE["pam8_peak"][1]["capacity"] - r.rate < 1e-3 and r.history.min() > 0
 
 
+@slow
 def test_several_starts_escape_the_lower_maximum():
     options = {"metric": "bmi", "epochs": 100, "batch_size": 2048, "rng": 1}
     trap = [0.37, 0.14, 0.0025, 0.0025, 0.0025, 0.0025, 0.16, 0.32]

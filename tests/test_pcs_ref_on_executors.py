@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 
 import pytest
+from support import crossing
 
 import pcs_ref as pr
 
@@ -23,6 +24,7 @@ def dask_executor():
         yield client.get_executor()
 
 
+@crossing
 @pytest.mark.parametrize(
     "executor",
     [

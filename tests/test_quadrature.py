@@ -9,6 +9,7 @@ from support import (
     REFERENCE,
     both_metrics,
     close,
+    crossing,
     opaque,
     scattered,
     shared,
@@ -65,6 +66,7 @@ def test_binary_input_agrees_with_mpmath(snr_db):
         assert abs(r.value - copies * (1 - loss / mpmath.log(2))) <= min(r.error, 1e-10)
 
 
+@crossing
 @both_metrics
 @pytest.mark.parametrize(
     ("dimensions", "cases", "top", "step"), [(1, 120, 38, 0.02), (2, 10, 16, 0.07)]
@@ -88,6 +90,7 @@ def test_the_true_error_is_below_the_stated_one(dimensions, cases, top, step, me
         close(r.error, abs(r.value - truth), 1e-9)
 
 
+@crossing
 @pytest.mark.parametrize("snr_db", [0, 9, 16])
 def test_max_log_states_the_error_that_it_reached(snr_db):
     c, channel, p = pr.pam(8), pr.AWGN(snr_db, "peak"), skewed(np.random.default_rng(1), 8, 2)
