@@ -261,6 +261,7 @@ def test_snr_takes_a_rate_or_an_ngmi_and_an_entropy(run):
     close([again["entropy"], again["bmi"]], [5.2, 4], 1e-6)
 
 
+@slow
 def test_four_dimensions_go_through_the_commands(run):
     right, link = DIMENSIONS["cases"][2], "--constellation {files}/../switched_qpsk.csv --snr 2"
     (row,) = run(f"learn {link} {SMALL} --no-optimum --json")

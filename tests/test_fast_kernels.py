@@ -114,6 +114,7 @@ def test_own_exponential_is_good_to_a_few_ulp():
     assert found[0] == 1
 
 
+@slow
 def test_own_logarithm_is_good_to_a_few_ulp_even_next_to_one():
     rng = np.random.default_rng(1)
     u = rng.random((3, 2**12))
