@@ -27,7 +27,7 @@ def as_array(value: Any) -> NDArray[Any]:
     except (TypeError, RuntimeError):
         items = value.tolist() if hasattr(value, "tolist") else [as_array(it) for it in value]
         array = np.asarray(items)
-    return array.astype(float) if "float" in array.dtype.name and array.dtype.kind == "V" else array
+    return array.astype(float) if array.dtype.kind == "V" and "float" in array.dtype.name else array
 
 
 def _converted(name: str, value: Any) -> NDArray[Any]:

@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Mapping
-from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,15 +36,16 @@ def ask_for_samples(function: Function, case: Case) -> Numbers:
     """The "scores" and the "indices" alone. In a case made to test those, the rest may overflow."""
     parts, shape = _parts(_call(function, case)), case.indices.shape
     samples = {key: _array(key, parts[key], shape) for key in parts.keys() - set(JUDGED)}
-    samples["indices"] = _symbols(samples.get("indices", case.indices), case.p)
-    return samples
+    own = "indices" in samples
+    return samples | {"indices": _symbols(samples["indices"], case.p) if own else case.indices}
 
 
 def _call(function: Function, case: Case) -> Any:
     if not callable(function):
         raise ValueError(f"function is {function!r:.40}; pass one that takes a case")
+    copies: Any = {key: it.copy() for key, it in vars(case).items() if isinstance(it, np.ndarray)}
     try:
-        return function(deepcopy(case))
+        return function(replace(case, **copies))
     except Exception as error:
         frame = traceback.extract_tb(error.__traceback__, limit=2)[-1]
         where = f"{type(error).__name__} in {frame.name}, line {frame.lineno}"

@@ -14,7 +14,7 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core.arrays import LN2
-from pcs_oracle._answers import Function, NoAnswer, ask
+from pcs_oracle._answers import Function, NoAnswer, ask_for_samples
 from pcs_oracle._cases import Case, changed, scale_of
 from pcs_oracle._settings import Array
 from pcs_oracle._trial import Numbers, Reading, Trial, conjugated, trial_of
@@ -56,8 +56,8 @@ class _Probe:
 
     def changes(self, case: Case) -> Array:
         """Of each score, from the case under test to this one; NaN where its draw flipped."""
-        answer = ask(self.function, case, self.trial)
-        same = answer.get("indices", self.sent) == self.sent
+        answer = ask_for_samples(self.function, case)
+        same = answer["indices"] == self.sent
         if same.mean() < 1 - MOST_FLIPS:
             raise NoAnswer("its indices jump between nearly equal cases; seed them in every call")
         return np.where(same, _checked_scores(answer, self.omega) - self.scores, np.nan)

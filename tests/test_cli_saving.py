@@ -149,7 +149,7 @@ def test_many_samples_take_no_more_memory_than_few(run):
     (row,) = run("channel --constellation 2pam --snr 0 --samples 8000000 --seed 1 --json")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8_000_000
+    assert peak < 8_000_000  # one byte a sample
     close([*row["sample_variance"], *np.ravel(row["sample_mean"])], [1, 1, -1, 1], 3e-3)
 
 

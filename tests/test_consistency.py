@@ -23,6 +23,15 @@ def capture(c, snr_db, p=None, size=20_000):
     return sent, x + 10 ** (-snr_db / 20) * noise / 2**0.5
 
 
+def assert_near_the_exact_bmi(m, snr_db):
+    """What draws no warning may cost 0.01 bit."""
+    close(
+        m.bmi,
+        pr.exact_rate(QAM16, pr.AWGN(snr_db), metric="bmi").value,
+        0.01 + 4 * m.bmi_standard_error,
+    )
+
+
 def only_warning(match, function, *arguments, **options):
     with pytest.warns(UserWarning, match=match) as caught:
         function(*arguments, **options)
@@ -43,7 +52,7 @@ def test_a_p_that_was_not_sent_is_told_the_entropy_of_what_was(entropy, fit):
 
 def test_a_p_that_moves_the_rate_by_less_than_0_01_bit_draws_none():
     sent, y = capture(QAM16, 12, pr.maxwell_boltzmann(QAM16, entropy=3.996), 200_000)
-    assert pr.measured_rates(QAM16, pr.AWGN(12), None, sent, y, fit=True).bmi > 3.5
+    assert_near_the_exact_bmi(pr.measured_rates(QAM16, pr.AWGN(12), None, sent, y, fit=True), 12)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +136,9 @@ def test_a_capture_that_changes_is_told_where_and_at_what_cost(name, fit):
 def test_a_drift_that_costs_little_draws_none():
     sent, y = capture(QAM16, 15, size=400_000)
     drifting = y * np.exp(0.04j * np.sin(np.arange(len(y)) / 30_000))
-    assert pr.measured_rates(QAM16, pr.AWGN(15), None, sent, drifting, fit=True).bmi > 3.9
+    assert_near_the_exact_bmi(
+        pr.measured_rates(QAM16, pr.AWGN(15), None, sent, drifting, fit=True), 15
+    )
 
 
 @either_fit
@@ -193,14 +204,17 @@ def test_other_channels_and_dimensions_are_checked_too():
         batch = pr.draw_batch(c, channel, None, 2000, rng=1)
         sent = rng.permutation(batch.indices)
         y = channel.transmit(c.points[sent], batch.noise)
-        assert pr.measured_rates(c, channel, None, c.points[sent], y).mi > 1
+        m = pr.measured_rates(c, channel, None, c.points[sent], y)
+        close(m.mi, pr.exact_rate(c, channel, tol=1e-3).value, 4 * m.mi_standard_error)
         only_warning("does not depend", pr.measured_rates, c, channel, None, np.roll(sent, 1), y)
         only_warning("clusters", pr.measured_rates, c, channel, None, sent ^ (sent >> 1), y)
 
 
 def test_an_offset_that_costs_nothing_draws_none():
     sent, y = capture(QAM16, 35)
-    assert pr.measured_rates(QAM16, pr.AWGN(35), None, sent, y + 0.03, fit=True).mi > 3.999
+    assert_near_the_exact_bmi(
+        pr.measured_rates(QAM16, pr.AWGN(35), None, sent, y + 0.03, fit=True), 35
+    )
 
 
 @crossing

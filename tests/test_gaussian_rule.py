@@ -217,6 +217,7 @@ def test_an_error_beyond_the_aim_draws_a_warning():
 
 @slow
 def test_optimize_resolves_a_sharp_demapper():
+    """The bound is the best known rate. A grid that ignores the demapper ends 3e-5 below it."""
     r = pr.optimize(pr.qam(64), pr.AWGN(14), demapper=pr.AWGN(17), starts=2, rng=1)
     assert r.rate > 4.3954591 - 1e-7
 

@@ -17,7 +17,9 @@ def test_16_points_reach_the_best_published_bmi():
 
 
 def test_points_and_p_together_beat_p_alone():
-    assert pr.optimize(pr.qam(64), pr.AWGN(15), vary="both", starts=4, rng=1).rate > 4.9005
+    """No p on the fixed points has a BMI above their capacity."""
+    link = pr.qam(64), pr.AWGN(15)
+    assert pr.optimize(*link, vary="both", starts=4, rng=1).rate > pr.capacity(*link).upper
 
 
 @pytest.mark.parametrize("constraint", ["average", "peak"])

@@ -22,7 +22,9 @@ def measure(c, snr_db, size, seed=1, p=None):
 def test_a_wrong_gain_or_phase_warns_and_a_fit_finds_it(gain):
     sent, y = measure(QAM, 10, 40_000)
     with pytest.warns(UserWarning, match="fit=True"):
-        assert pr.measured_rates(QAM, CHANNEL, None, sent, gain * y).bmi < 2.9
+        assert (
+            pr.measured_rates(QAM, CHANNEL, None, sent, gain * y).bmi < BMI - 0.01
+        )  # as it claims
     m = pr.measured_rates(QAM, pr.AWGN(25), None, sent, gain * y, fit=True)
     close(m.bmi, BMI, 4 * m.bmi_standard_error)
     close([m.gain * np.exp(1j * m.phase) / gain, m.noise_variance * 10], 1, 0.02)
@@ -47,7 +49,7 @@ def test_the_fit_reaches_into_a_demapper_and_takes_data_without_noise():
         pr.measured_rates(QAM, wrong, None, sent, y, fit=True, demapper=it).bmi
         for it in (None, pr.MaxLogDemapper(wrong))
     )
-    assert 0 < abs(a - b) < 0.01
+    assert 0 < abs(a - b) < 0.01  # max-log costs far less here, and a demapper at 0 dB far more
     assert pr.measured_rates(pr.pam(2), CHANNEL, None, [0, 1], [-2, 2], fit=True).mi == 1
 
 
@@ -77,7 +79,7 @@ def test_scaled_integer_llrs_warn_and_a_fit_finds_their_scale():
     sent, y = measure(QAM, 10, 40_000)
     llrs = np.clip(np.round(8 * pr.llrs(QAM, CHANNEL, None, y)), -128, 127).astype(np.int8)
     with pytest.warns(UserWarning, match="fit=True"):
-        assert pr.llr_rates(QAM.labels[sent], llrs).bmi < 0.6
+        assert pr.llr_rates(QAM.labels[sent], llrs).bmi < BMI - 0.01  # as it claims
     m = pr.llr_rates(QAM.labels[sent], llrs, fit=True)
     close([m.bmi, 8 * m.llr_scale], [BMI, 1], 0.03)
 

@@ -54,7 +54,7 @@ def test_its_capacity_quantiser_and_learning_agree_with_ours():
     close(bound, best.lower, 1e-7)
     close(p, best.p, 1e-3)
     learned = one_page.learn(coordinates(c), c.labels, 12, epochs=30, N=2048)
-    assert best.lower - pr.exact_rate(c, pr.AWGN(12), learned).value < 1e-3
+    assert best.lower - pr.exact_rate(c, pr.AWGN(12), learned).value < 1e-3  # 1% of the gain
     for p in (skewed(np.random.default_rng(seed), 20) for seed in range(20)):
         counts = one_page.quantize(p, 50)
         assert counts.sum() == 50 and counts.min() > 0

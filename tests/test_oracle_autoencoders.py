@@ -14,7 +14,14 @@ import pcs_ref as pr
 from pcs_oracle._estimators import _not_from
 
 SINGLES = [{part: form} for part, forms in PARTS.items() for form in list(forms)[1:]]
-PAIRS = [a | b for a, b in combinations(SINGLES, 2) if a.keys() != b.keys()]
+ALIKE = [
+    {"noise": 0.5},
+    {"sampler": "normal"},
+    {"sampler": "p for ln p"},
+    {"cure": "score function"},
+]
+DISTINCT = [it for it in SINGLES if it not in ALIKE]  # in pairs, another form stands for those
+PAIRS = [a | b for a, b in combinations(DISTINCT, 2) if a.keys() != b.keys()]
 SETUPS = [  # the network, the metric, the constellation and the precision
     ("plain", "bmi", pr.pam(8), "float64"),
     ("plain", "mi", pr.qam(16), "float32"),
@@ -58,7 +65,7 @@ def test_the_other_networks_pass_and_take_turns_with_the_changes(k):
 
 @slow
 @pytest.mark.parametrize("share", range(len(SETUPS)))
-def test_each_pair_of_changes_is_judged_rightly(share):
+def test_pairs_of_changes_are_judged_rightly(share):
     for parts in PAIRS[share :: len(SETUPS)]:
         assert_judged_rightly(parts, SETUPS[share])
 

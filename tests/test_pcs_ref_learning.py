@@ -13,6 +13,7 @@ from pcs_core.cocob import Cocob
     ("method", "metric"), [("weighted", "mi"), ("aref", "bmi"), ("uniform", "mi")]
 )
 def test_a_short_run_on_256qam_nears_the_optimum(method, metric):
+    """The paper's batch ends about 1e-4 short, and a quarter of it four times that; times 5."""
     r = pr.learn(
         pr.qam(256), pr.AWGN(18), metric=metric, method=method, epochs=40, batch_size=2**13, rng=1
     )
@@ -23,12 +24,14 @@ def test_a_short_run_on_256qam_nears_the_optimum(method, metric):
 
 
 def test_unused_points_fade_under_a_peak_limit():
+    """Uniform p is 0.23 bit short here, so 1e-3 is all but half a percent of the gain."""
     r = pr.learn(pr.pam(8), pr.AWGN(0, "peak"), epochs=60, batch_size=4096, rng=1)
     assert 0 < REFERENCE["pam8_peak"][1]["capacity"] - r.rate < 1e-3 and r.history.min() > 0
 
 
 @slow
 def test_several_starts_escape_the_lower_maximum():
+    """The two maxima are at 1.0057 and 1.0215 bit."""
     options = {"metric": "bmi", "epochs": 100, "batch_size": 2048, "rng": 1}
     trap = [0.37, 0.14, 0.0025, 0.0025, 0.0025, 0.0025, 0.16, 0.32]
     one, five = (
@@ -48,6 +51,7 @@ def test_the_same_seed_gives_the_same_bits_for_any_workers():
 
 
 def test_the_callback_sees_each_epoch_and_a_start_with_zeros_recovers():
+    """The start carries 1 bit, three symbols at most 1.59, and all four 1.99997."""
     seen = []
     r = pr.learn(
         pr.pam(4),
@@ -92,6 +96,7 @@ def test_the_default_start(points, nu):
 
 
 def test_the_average_is_that_of_the_last_half_and_nearer_to_the_optimum():
+    """The gap is quadratic in the scatter, so 20 independent epochs would cut it 20 times."""
     link, options = (pr.qam(16), pr.AWGN(12)), {"epochs": 40, "batch_size": 512, "rng": 1}
     last, mean = (pr.learn(*link, average=it, **options) for it in (False, True))
     close(mean.p, last.history[21:].mean(axis=0), 1e-16)
@@ -101,5 +106,6 @@ def test_the_average_is_that_of_the_last_half_and_nearer_to_the_optimum():
 
 
 def test_gradient_addition_brings_back_symbols_that_it_never_sends():
+    """Without noise the rate is H(p), which is within 1e-3 of 2 only if each p is near 1/4."""
     r = pr.learn(pr.pam(4), pr.AWGN(40), method="aref", p0=[0, 0.5, 0.5, 0], epochs=40, rng=1)
     assert r.rate > 2 - 1e-3

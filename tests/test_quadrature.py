@@ -164,7 +164,7 @@ def test_coincident_points_act_as_one(snr_db, mi):
     )
     close(r.value, mi, 1e-10)
     close(r.gradient[0], r.gradient[1], 1e-12)
-    assert np.abs(r.points_gradient).max() < 1
+    assert np.abs(r.points_gradient).max() < 1  # rounding over sigma would be far beyond that
 
 
 def test_a_far_unused_point_has_its_divergence_as_gradient():

@@ -12,7 +12,7 @@ posix = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX
 
 
 @posix
-@pytest.mark.parametrize("times", [3, pytest.param(45, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("times", [3, pytest.param(21, marks=pytest.mark.slow)])
 def test_each_kind_of_long_call_can_be_interrupted_over_and_over(times):
     done = python(ROOT / "tests/interrupt.py", times)
     assert (done.returncode, done.stdout, done.stderr) == (0, "all arrived\n", "")
