@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 
@@ -24,8 +24,12 @@ from pcs_core.truth.local_ascent import (
 from pcs_core.truth.quadrature import STEPS, Quadrature
 from pcs_core.truth.square import split_square
 
-CHANGES = 4  # of single bits, from which to climb in each round
+FIXED = 0.8  # a bit counts as fixed if the shares of its two values differ by more
+MOST_FIXED = 8  # of which every combination is rated
+RATES, MOST_CHANGES = 3, 10  # a round climbs from the changes of so many rates, and from no more
+MOST_LOSS = 0.05  # bit; a change that costs more is not followed
 LEAST_CHANGE = 0.01  # of p, in L1 distance; a climb would undo a smaller one
+SAME_RATE = 1e-6  # bit; the coarse grid tells no nearer rates apart
 LEAST_GAIN = 1e-4  # bit; it earns another round
 
 
@@ -58,28 +62,46 @@ def _ring_starts(link: Link) -> list[FloatArray]:
 
 
 def _bit_changes(link: Link, p: FloatArray) -> Iterator[FloatArray]:
-    """For each bit: p with that bit fixed to 0, fixed to 1, inverted, and made uniform.
+    """p with a bit fixed, inverted or made uniform; and with other values of its fixed bits.
 
     At low SNR the BMI's best p uses points that agree in some bits, which then cost nothing. There
     is a maximum for each such choice, and no path uphill from one to another.
     """
     bits = np.asarray(link.bits)
-    labels = label_integers(bits)
-    share = dict(zip(labels.tolist(), p, strict=True))
-    for k, bit in enumerate(bits.T[::-1]):
-        inverted = np.array([share.get(label, 0.0) for label in (labels ^ (1 << k)).tolist()])
-        for changed in (p * (bit == 0), p * (bit == 1), inverted, (p + inverted) / 2):
-            if changed.sum() > LEAST_CHANGE and np.abs(changed - p).sum() > LEAST_CHANGE:
-                yield _inside(changed / changed.sum())
+    labels, places = label_integers(bits), 1 << np.arange(bits.shape[1])[::-1]
+
+    def inverted(p: FloatArray, mask: int) -> FloatArray:
+        share = dict(zip(labels.tolist(), p, strict=True))
+        return np.array([share.get(label, 0.0) for label in (labels ^ mask).tolist()])
+
+    for bit, place in zip(bits.T, places, strict=True):
+        yield from (p * (bit == 0), p * (bit == 1), inverted(p, place), p + inverted(p, place))
+    fixed = np.flatnonzero(np.abs(2 * p @ bits - 1) > FIXED)[:MOST_FIXED]
+    agreeing = p * (bits[:, fixed] == np.round(p @ bits[:, fixed])).all(axis=1)
+    for choice in product((0, 1), repeat=len(fixed)):
+        yield inverted(agreeing, int(places[fixed] @ choice))
 
 
-def _promising_changes(quadrature: Quadrature, p: FloatArray) -> list[FloatArray]:
-    """Those with the highest rates. Of mirror images, which have the same rate, one is enough."""
-    progress.report("changing single bits")
-    rate_of = partial(evaluate, quadrature, step=quadrature.steps[0])
-    rated = {round(rate_of(it)[0], 6): it for it in _bit_changes(quadrature.link, p)}
-    rated.pop(round(rate_of(_inside(p))[0], 6), None)
-    return [rated[rate] for rate in sorted(rated)[-CHANGES:][::-1]]
+def _promising_changes(
+    quadrature: Quadrature, p: FloatArray, followed: set[tuple[float, float]]
+) -> Iterator[FloatArray]:
+    """Those of the few highest rates. Mirror images share rate and power, and one is enough."""
+    progress.report("changing bits")
+
+    def rate_and_power(p: FloatArray) -> tuple[float, float]:
+        rate = evaluate(quadrature, p, quadrature.steps[0])[0]
+        return round(rate, 5), float(f"{p @ quadrature.link.energy:.3g}")
+
+    changes = [it / it.sum() for it in _bit_changes(quadrature.link, p) if it.sum() > LEAST_CHANGE]
+    starts = [_inside(it) for it in changes if np.abs(it - p).sum() > LEAST_CHANGE]
+    followed.add(now := rate_and_power(_inside(p)))
+    rated = {rate_and_power(it): it for it in starts}
+    new = sorted(rated.keys() - followed, reverse=True)
+    highest = sorted({rate for rate, _ in new}, reverse=True)[:RATES]
+    for rate, power in new[:MOST_CHANGES]:
+        if rate in highest and rate > now[0] - MOST_LOSS:
+            followed.add((rate, power))
+            yield rated[rate, power]
 
 
 def optimum_at(quadrature: Quadrature, p: FloatArray) -> Optimum:
@@ -87,31 +109,47 @@ def optimum_at(quadrature: Quadrature, p: FloatArray) -> Optimum:
     return Optimum(p, rate, max(float(gradient.max()), 0.0), link.constellation, link.metric)
 
 
-def _highest_end(
-    quadrature: Quadrature, starts: Iterable[FloatArray], rate: float, p: FloatArray
+def _climbed(
+    quadrature: Quadrature, start: FloatArray, rival: float, small_gain: float
 ) -> tuple[float, FloatArray]:
-    """Climb from each start on a coarse grid. The given p and its rate compete too."""
-    step, gain = search_settings(quadrature.link, small_gain=1e-10)
-    for start in starts:
-        rival = rate if quadrature.link.size > MEDIUM else -np.inf
-        end = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
-        if (reached := evaluate(quadrature, end, quadrature.steps[2])[0]) > rate:
-            rate, p = reached, end
+    """The rate and the p at which a climb on a coarse grid ends."""
+    step, gain = search_settings(quadrature.link, small_gain)
+    rival = rival if quadrature.link.size > MEDIUM else -np.inf
+    end = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
+    return evaluate(quadrature, end, quadrature.steps[2])[0], end
+
+
+def _bit_by_bit(
+    quadrature: Quadrature, rate: float, p: FloatArray, followed: set[tuple[float, float]]
+) -> tuple[float, FloatArray]:
+    """Go on from a maximum of the BMI, for as long as a round of changes gains."""
+    before = -np.inf
+    while quadrature.link.metric == "bmi" and rate > before + LEAST_GAIN:
+        before = rate
+        for start in _promising_changes(quadrature, p, followed):
+            reached, end = _climbed(quadrature, start, rate, 1e-7)
+            if reached > rate + SAME_RATE:
+                rate, p = reached, end
     return rate, p
 
 
 def _challenge(
     quadrature: Quadrature, starts: Iterable[FloatArray], best: Optimum | None
 ) -> Optimum:
-    """Find the highest end, go on from there bit by bit, and polish it if it may beat `best`."""
-    rate, p = _highest_end(quadrature, starts, -np.inf, np.empty(0))
+    """Climb from each start, and polish the highest end if it may beat `best`.
+
+    The changes of bits come early, so that they do not depend on the seed, and so that later starts
+    have a strong rival.
+    """
     to_beat = evaluate(quadrature, best.p, quadrature.steps[2])[0] if best else -np.inf
-    if best and to_beat > rate:
-        rate, p = to_beat, best.p
-    before = -np.inf
-    while quadrature.link.metric == "bmi" and rate > before + LEAST_GAIN:
-        before = rate
-        rate, p = _highest_end(quadrature, _promising_changes(quadrature, p), rate, p)
+    followed: set[tuple[float, float]] = set()
+    rate, p = _bit_by_bit(quadrature, to_beat, best.p, followed) if best else (-np.inf, np.empty(0))
+    for start in starts:
+        reached, end = _climbed(quadrature, start, rate, 1e-10)
+        if reached > rate + LEAST_GAIN:
+            rate, p = _bit_by_bit(quadrature, reached, end, followed)
+        elif reached > rate:
+            rate, p = reached, end
     if best and rate <= to_beat + 1e-10:
         return best
     progress.report("polishing the best end")

@@ -20,7 +20,8 @@ from pcs_core.truth.quadrature import Quadrature, in_nats
 from pcs_core.truth.terms import rate_and_gradient
 
 ACCURACY = 1e-4  # dB
-LAST_STEP = 4e-3  # dB; a step errs by its square times at most 3 / dB, which is half of ACCURACY
+CURVATURE = 3.0  # 1 / dB; a step errs by at most its square times this
+LAST_STEP = 4e-3  # dB; that makes half of ACCURACY
 LAST_ROUGH_STEP = 0.03  # dB; on the coarse grid. It leaves less than LAST_STEP to do
 FINEST_TOL = 1e-13  # bit
 COARSE_GRID = 0.9  # its step, in sigma
@@ -50,7 +51,8 @@ def snr_for_rate(link: Link, p: FloatArray, rate: float) -> float:
     # Where the rate is nearly flat, as between clusters of points, the coarse slope may mislead.
     for tol in (max(last.slope * ACCURACY / 4, FINEST_TOL), FINEST_TOL):
         snr_db, last = _newton(partial(rate_at, tol=tol), snr_db, rate, limit, LAST_STEP)
-        if last.error < last.slope * ACCURACY / 2 and abs(snr_db - last.snr_db) <= LAST_STEP:
+        step = abs(snr_db - last.snr_db)
+        if step <= LAST_STEP and last.error < last.slope * (ACCURACY - CURVATURE * step**2):
             return snr_db
     if last.value + last.error < rate and snr_db > check.MAX_SNR_DB:
         raise ValueError(
