@@ -47,6 +47,7 @@ from pcs_core.truth.separable import (
 FAR_BELOW = 46.0  # nats; a term that far below another is 1e-20 of it
 NARROW = 0.6  # the width below which mixtures need the whole range of a float
 TURN = 0.5  # rad; far from the axes and the diagonals
+VERY_RARE = 1e-12
 SHARING = {"mi": 4, "bmi": 12}  # points on a level, from which the shared sums were measured to win
 LONG = 2**21  # work from which progress is reported
 
@@ -80,13 +81,14 @@ def _decisions(link: Link, p: FloatArray) -> list[_Decision]:
     return decisions
 
 
-def cheapest_angle(link: Link) -> float:
+def cheapest_angle(link: Link, p: FloatArray) -> float:
     """By which to turn complex points against the grid, where the step is refined.
 
     Decision boundaries along the grid's axes take two to eight times the nodes. That is made up
-    for only where many points share their levels, and so their sums.
+    for only where many points share their levels, and so their sums. Nor does turning help a very
+    rare symbol, whose gradient takes every step at any angle.
     """
-    if link.dimensions != 2 or link.max_log:
+    if link.dimensions != 2 or link.max_log or p.min() < VERY_RARE:
         return 0.0
     rows, columns = (len(set(axis)) for axis in link.points.T.tolist())
     return 0.0 if link.size >= SHARING[link.metric] * (rows + columns) else TURN

@@ -259,7 +259,7 @@ def exact_rate(
     nodes = check.count("nodes", nodes, 1, min(1000, int(MAX_NODES ** (1 / link.dimensions))))
     aim = DEFAULT_TOL[link.dimensions] if tol is None else check.real("tol", tol, 1e-13)
 
-    refined = Quadrature(link, keep=False, angle=cheapest_angle(link)).refine(
+    refined = Quadrature(link, keep=False, angle=cheapest_angle(link, p)).refine(
         p,
         link.scale(p),
         points_gradient=points_gradient,

@@ -43,7 +43,7 @@ def snr_for_rate(link: Link, p: FloatArray, rate: float) -> float:
         raise ValueError(
             f"rate is {rate:.9g} bit; pass one above 0 and below the entropy of p, {limit:.9g} bit"
         )
-    rate_at = partial(_rate_at, Quadrature(link, keep=False, angle=cheapest_angle(link)), p)
+    rate_at = partial(_rate_at, Quadrature(link, keep=False, angle=cheapest_angle(link, p)), p)
     power = link.scale(p) ** 2 * p @ link.energy or 1.0
     shannon = float(10 * np.log10(np.expm1(2 * rate * LN2 / link.dimensions) / power))
 
