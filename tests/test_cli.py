@@ -399,7 +399,8 @@ def test_a_sweep_s_plot_has_the_rivals_and_the_gain_and_cuts_nothing_off(run, mo
     ]:
         close(drawn[label], [row[key] for row in rows], 0)
     close(drawn["learned"], [row["mi"] - row["uniform"] for row in rows], 0)
-    for axes in figures[0].axes:
+    run("rate --constellation 16qam --snr 0:15:5 --entropy 3.7 --plot p.png")
+    for axes in (it for figure in figures for it in figure.axes):
         assert axes.yaxis.label.get_window_extent().x0 >= 0
 
 

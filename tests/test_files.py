@@ -649,3 +649,10 @@ def test_json_may_have_its_numbers_in_quotes(labels, file):
     )
     with pytest.raises(ValueError, match="no bit strings"):
         pr.read_probabilities(file('{"p": ["1,000", "2,000"]}'), 2)
+
+
+def test_a_missing_count_does_not_turn_the_commas_into_decimal_marks(file):
+    with pytest.raises(ValueError, match=r"line 2|3 rows"):
+        pr.read_probabilities(file("index,count\n0,\n1,40\n2,35\n3,15"), 4)
+    found = pr.read_probabilities(file("index,count\n0,10\n1,40\n2,35\n3,15"), 4)
+    close(found, [0.1, 0.4, 0.35, 0.15], 1e-16)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pcs_core.files.cells import Lines, count_numbers, refuse_wide, split_cells
+from pcs_core.files.columns import role_of
 from pcs_core.files.table import Table, find_table
 
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
@@ -33,12 +34,18 @@ def read_table(lines: Lines, comments: Lines, *, one_column: bool = False) -> Ta
     fits = {separator: table for separator, table in tables.items() if len(table.rows) == most}
     whole = fits.get(" ")
     if whole and len(whole.rows[0]) == 1 and any("," in cell for (cell,) in whole.rows):
-        if one_column or _has_decimal_commas(whole):
+        if (one_column and not _names_two_columns(lines, whole)) or _has_decimal_commas(whole):
             return fits[","] if "," in fits and fits[","].names else whole
         if "," in errors:
             raise errors[","]
         _refuse_if_ambiguous(whole, fits.get(","))
     return next(iter(fits.values()))
+
+
+def _names_two_columns(lines: Lines, whole: Table) -> bool:
+    """Whether a header such as index,count stands above the numbers."""
+    above = [line for n, line in lines if n < whole.lines[0]]
+    return bool(above) and "," in above[-1] and all(map(role_of, split_cells(above[-1], ",")))
 
 
 def _has_decimal_commas(whole: Table) -> bool:
