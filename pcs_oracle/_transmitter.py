@@ -45,7 +45,7 @@ class _Sums(NamedTuple):
 
     errors: Array
     detuned: Array
-    dependence: Array  # for the BMI, the distance from a distribution with independent bits
+    dependence: Array  # for the BMI: the distance from the product over the bits, for each bit
     complete: Array  # whether every label was sent there
     tolerance: Array
 
@@ -57,6 +57,10 @@ class _Sums(NamedTuple):
     @property
     def are_one(self) -> Array:
         return np.abs(self.errors) <= self.tolerance
+
+    @property
+    def bit_wise(self) -> bool:
+        return bool((self.dependence <= self.tolerance).all())
 
     @property
     def would_show(self) -> bool:
@@ -106,7 +110,7 @@ class _Probe:
         if settings.metric == "bmi" and every_label:
             ones = (aimed @ self.case.labels)[:, None]  # of each bit
             independent = np.where(self.case.labels, ones, 1 - ones).prod(axis=2)
-            dependence = np.nan_to_num(np.abs(aimed - independent).max(axis=1))
+            dependence = np.nan_to_num(np.abs(aimed - independent).max(axis=1)) / bits
         return _Sums(
             dependence=dependence,
             errors=errors,
@@ -135,7 +139,7 @@ class _Probe:
 
 
 def transmitter_findings(function: Function, readings: dict[Case, Reading]) -> Iterator[Finding]:
-    """None if the sums are 1, and would not be so with 1% more noise."""
+    """There is none if the sums are 1, and would not be so with 1% more noise."""
     probed: list[tuple[_Probe, _Sums]] = []
     obstacles = []
     for case, reading in readings.items():
@@ -148,9 +152,7 @@ def transmitter_findings(function: Function, readings: dict[Case, Reading]) -> I
             obstacles.append(str(error))
     if any(sums.excess.max() > 1 for _, sums in probed):
         yield _failure(probed)
-    elif any(
-        (sums.dependence > sums.tolerance * it.case.labels.shape[1]).any() for it, sums in probed
-    ):
+    elif not all(sums.bit_wise for _, sums in probed):
         yield Finding([_NOT_BIT_WISE], FAULT)
     elif 2 * len(obstacles) > len(readings):
         reason = max(obstacles, key=obstacles.count)
@@ -178,9 +180,8 @@ def _probe(function: Function, case: Case, reading: Reading) -> _Probe:
     # Each symbol's samples take turns among the groups.
     order = np.argsort(sent, kind="stable")
     groups = np.empty(len(sent), dtype=np.int64)
-    groups[order] = (np.arange(len(sent)) - np.searchsorted(sent[order], sent[order])) % (
-        2 * outputs
-    )
+    earlier = np.arange(len(sent)) - np.searchsorted(sent[order], sent[order])
+    groups[order] = earlier % (2 * outputs)
 
     trial = replace(trial, p=case.p)
     channel, x = trial.memoryless, trial.scale * case.points
@@ -218,9 +219,8 @@ def _with_room_for_draws(case: Case, trial: Trial) -> Case:
 
 def _between_neighbours(centres: Array, p: Array, count: int, rng: np.random.Generator) -> Array:
     """Outputs at which even a sharp demapper is in doubt, so that its scores move with y."""
-    chosen = centres[
-        rng.choice(len(p), count, replace=bool(np.count_nonzero(p) < count), p=p / p.sum())
-    ]
+    too_few = bool(np.count_nonzero(p) < count)
+    chosen = centres[rng.choice(len(p), count, replace=too_few, p=p / p.sum())]
     distances = np.linalg.norm(chosen[:, None] - centres, axis=2)
     nearest = centres[np.where(distances > 0, distances, np.inf).argmin(axis=1)]
     return chosen + rng.uniform(0.45, 0.55, (count, 1)) * (nearest - chosen)
@@ -241,11 +241,8 @@ def _failure(probed: list[tuple[_Probe, _Sums]]) -> Finding:
             _cause([it for it, _ in probed if it.case.points.shape[1] == dimensions])
             for dimensions in failed
         ]
-        if (
-            abs(error) > 10 * ROUNDING * len(worst.case.p)
-            and None in causes
-            and _unnormalized(worst)
-        ):
+        beyond_an_epsilon = abs(error) > 10 * ROUNDING * len(worst.case.p)
+        if None in causes and beyond_an_epsilon and _unnormalized(worst):
             return Finding(lines, FAULT, ("unnormalized_scores",))
     except NoAnswer:
         causes = [None]

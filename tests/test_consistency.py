@@ -23,11 +23,11 @@ def capture(c, snr_db, p=None, size=20_000):
     return sent, x + 10 ** (-snr_db / 20) * noise / 2**0.5
 
 
-def assert_near_the_exact_bmi(m, snr_db):
+def assert_near_the_exact_bmi(m, snr_db, p=None):
     """What draws no warning may cost 0.01 bit."""
     close(
         m.bmi,
-        pr.exact_rate(QAM16, pr.AWGN(snr_db), metric="bmi").value,
+        pr.exact_rate(QAM16, pr.AWGN(snr_db), p, metric="bmi").value,
         0.01 + 4 * m.bmi_standard_error,
     )
 
@@ -51,8 +51,9 @@ def test_a_p_that_was_not_sent_is_told_the_entropy_of_what_was(entropy, fit):
 
 
 def test_a_p_that_moves_the_rate_by_less_than_0_01_bit_draws_none():
-    sent, y = capture(QAM16, 12, pr.maxwell_boltzmann(QAM16, entropy=3.996), 200_000)
-    assert_near_the_exact_bmi(pr.measured_rates(QAM16, pr.AWGN(12), None, sent, y, fit=True), 12)
+    p = pr.maxwell_boltzmann(QAM16, entropy=3.996)
+    sent, y = capture(QAM16, 12, p, 200_000)
+    assert_near_the_exact_bmi(pr.measured_rates(QAM16, pr.AWGN(12), None, sent, y, fit=True), 12, p)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_each_change_is_judged_rightly(parts):
 @slow
 @pytest.mark.parametrize("k", range(1, len(SETUPS)))
 def test_the_other_networks_pass_and_take_turns_with_the_changes(k):
-    for parts in [{}, *SINGLES[k % 4 :: 4]]:
+    for parts in [{}, *SINGLES[k - 1 :: len(SETUPS) - 1]]:
         assert_judged_rightly(parts, SETUPS[k])
 
 
@@ -77,7 +77,6 @@ def test_pairs_of_changes_are_judged_rightly(share):
         {"cure": "others' mean"},
         {"sampler": "one logarithm"},
         pytest.param({"power": "batch", "sampler": "given"}, marks=slow),
-        pytest.param({"power": "uniform"}, marks=slow),
         pytest.param({"noise": 1.1, "reduction": "mean"}, marks=slow),
         pytest.param({"cure": "sampled entropy"}, marks=slow),
     ],

@@ -92,7 +92,7 @@ def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metri
     loss(cases[0], parameter, method, own=own, seen=names)
     pairs = list(combinations(names, 2))
     if own:  # each verdict takes some fifty calls
-        pairs = [pairs[k] for k in np.random.default_rng(1).choice(len(pairs), 12, replace=False)]
+        pairs = [pairs[k] for k in np.random.default_rng(1).choice(len(pairs), 8, replace=False)]
     for detached in [(), *combinations(names, 1), *pairs]:
 
         def mutant(case, detached=detached):

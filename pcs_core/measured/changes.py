@@ -11,7 +11,7 @@ from pcs_core.measured.fit import as_complex, mean_score, squares
 
 MOST_BLOCKS, LEAST_LENGTH = 128, 24
 LEAST_COST = 0.03  # bit; every real capture drifts a little
-SOUND = 2.0  # a block is sound if it has at most this many times the noise of the best
+SOUND = 2.0  # a block is sound if it has at least the SNR of the best over this
 SUDDEN = 20.0  # a step from one block to the next that is this many times the usual one, squared
 SCORED = 2**20  # samples times points, from which the cost is estimated
 
@@ -45,6 +45,13 @@ class _Blocks(NamedTuple):
     def variances(self) -> FloatArray:
         return np.add.reduceat(self.residuals, self.starts) / self.lengths
 
+    @property
+    @np.errstate(divide="ignore", invalid="ignore")
+    def snrs(self) -> FloatArray:
+        """Infinite for a block without noise, and 0 for one without anything."""
+        signals = abs(self.gains) ** 2 * self.energies / self.lengths
+        return np.where(signals > 0, signals / self.variances, 0.0)
+
 
 def change(
     sent: IntArray, y: FloatArray, p: FloatArray, expected: FloatArray, *, stride: int
@@ -62,16 +69,14 @@ def change(
         _gains_differ(blocks, y.shape[1]) or _noises_differ(blocks)
     ):
         return None
-    if (cost := _cost(blocks, sent, values, p, points)) < LEAST_COST:
+    if not blocks.gains.any() or (cost := _cost(blocks, sent, values, p, points)) < LEAST_COST:
         return None
     warning = (
         f"the capture changes {_place(blocks, y.shape[1], stride)}, which costs about {cost:.2g} "
         "bit. The usual causes are a cycle slip, a lost sample, a burst, a step in gain, or a "
         "frequency offset; mend that, or measure the parts apart"
     )
-    with np.errstate(divide="ignore", invalid="ignore"):  # a block may have no noise, or nothing
-        snrs = abs(blocks.gains) ** 2 * blocks.energies / blocks.lengths / blocks.variances
-    return Change(warning, cost, float(np.nanmax(snrs)))
+    return Change(warning, cost, float(blocks.snrs.max()))
 
 
 def _gains_differ(blocks: _Blocks, dimensions: int) -> bool:
@@ -102,23 +107,19 @@ def _cost(
 ) -> float:
     """The MI of the sound blocks under their own gains, less that of all under one gain; in bit."""
     common = np.average(blocks.gains, weights=blocks.energies)
-    powers, variances = abs(blocks.gains) ** 2, blocks.variances
-    best = (
-        powers / np.where(variances > 0, variances, np.finfo(float).eps * powers.max())
-    ).argmax()
-    sound = (variances * powers[best] <= SOUND * variances[best] * powers) & (powers > 0)
-    rows, gains = (
-        np.flatnonzero(np.repeat(sound, blocks.lengths)),
-        np.repeat(blocks.gains, blocks.lengths),
-    )
-    rows, some = (
-        rows[:: len(rows) * len(p) // SCORED | 1],
-        slice(None, None, len(y) * len(p) // SCORED | 1),
-    )
+    sound = np.repeat(blocks.snrs >= blocks.snrs.max() / SOUND, blocks.lengths)
+    gains = np.repeat(blocks.gains, blocks.lengths)
+
+    rows = _thinned(np.flatnonzero(sound), len(p))
     apart = mean_score(y[rows] / gains[rows, None], sent[rows], points, p)
-    together = mean_score(y[some], sent[some], common * points, p)
+    rows = _thinned(np.arange(len(y)), len(p))
+    together = mean_score(y[rows], sent[rows], common * points, p)
     by_chance = len(blocks.gains) / len(y)  # nats; what fitting so many gains wins on any data
     return (apart - together - by_chance) / LN2
+
+
+def _thinned(rows: IntArray, points: int) -> IntArray:
+    return rows[:: len(rows) * points // SCORED | 1]
 
 
 def _place(blocks: _Blocks, dimensions: int, stride: int) -> str:
