@@ -49,15 +49,17 @@ def merged(parts: Sequence[Derivatives]) -> Derivatives:
     """Of all samples, from those of some parts, which are added in their order."""
     if len(parts) == 1:
         return parts[0]
-    each = Derivatives._make(map(np.array, zip(*parts, strict=True)))  # a row for each part
-    total = each.samples.sum(axis=0)
-    mean = (each.samples * each.mean_score).sum(axis=0) / np.maximum(total, 1)
+    samples = np.array([part.samples for part in parts])
+    means = np.array([part.mean_score for part in parts])
+    total = samples.sum(axis=0)
+    mean = (samples * means).sum(axis=0) / np.maximum(total, 1)
+    scatters = np.array([part.scatter for part in parts]) + samples * (means - mean) ** 2
     return Derivatives(
         samples=total,
         mean_score=mean,
-        scatter=(each.scatter + each.samples * (each.mean_score - mean) ** 2).sum(axis=0),
-        d_prior=each.d_prior.sum(axis=0),
-        d_points=each.d_points.sum(axis=0),
+        scatter=scatters.sum(axis=0),
+        d_prior=np.array([part.d_prior for part in parts]).sum(axis=0),
+        d_points=np.array([part.d_points for part in parts]).sum(axis=0),
         d_log_scale=sum(part.d_log_scale for part in parts),
         d_log_sigma=sum(part.d_log_sigma for part in parts),
     )

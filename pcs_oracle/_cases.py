@@ -225,8 +225,7 @@ def changed(case: Case, settings: Settings, **fields: Any) -> Case:
 def lengthened(case: Case, settings: Settings, p: Array, size: int) -> Case:
     """With another p, and a batch of at least this size whose composition is nearest to it."""
     size = len(case.indices) * max(-(-size // len(case.indices)), 1)
-    counts = np.zeros(len(p), dtype=np.int64)
-    counts[p > 0] = pr.quantize(p[p > 0], size)
+    counts = _counts_of_used(p, size)
     indices = np.random.default_rng(size).permutation(np.repeat(np.arange(len(p)), counts))
     noise = np.resize(case.noise, (size, case.noise.shape[1]))
     return changed(case, settings, p=p, indices=indices, noise=noise)
@@ -287,6 +286,11 @@ def _exact_composition(p: Array, shape: str) -> Array:
             if np.abs(length * p - np.round(length * p)).max() < 1e-9:
                 return np.round(length * p).astype(np.int64)
         samples = max(samples, LONGEST)
+    return _counts_of_used(p, samples)
+
+
+def _counts_of_used(p: Array, samples: int) -> Array:
+    """Nearest to p, with every symbol whose p is not 0, and with no other."""
     counts = np.zeros(len(p), dtype=np.int64)
     counts[p > 0] = pr.quantize(p[p > 0], samples)
     return counts

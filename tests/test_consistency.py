@@ -213,9 +213,8 @@ def test_other_channels_and_dimensions_are_checked_too():
 
 def test_an_offset_that_costs_nothing_draws_none():
     sent, y = capture(QAM16, 35)
-    assert_near_the_exact_bmi(
-        pr.measured_rates(QAM16, pr.AWGN(35), None, sent, y + 0.03, fit=True), 35
-    )
+    m = pr.measured_rates(QAM16, pr.AWGN(35), None, sent, y + 0.03, fit=True)
+    assert m.mi > 3.999  # no symbol is mistaken, so the rate is the entropy
 
 
 @crossing

@@ -17,9 +17,10 @@ def test_16_points_reach_the_best_published_bmi():
 
 
 def test_points_and_p_together_beat_p_alone():
-    """No p on the fixed points has a BMI above their capacity."""
+    """No p on the fixed points has a BMI above their capacity. 4.9005 is a rate once reached."""
     link = pr.qam(64), pr.AWGN(15)
-    assert pr.optimize(*link, vary="both", starts=4, rng=1).rate > pr.capacity(*link).upper
+    rate = pr.optimize(*link, vary="both", starts=4, rng=1).rate
+    assert rate > 4.9005 > pr.capacity(*link).upper
 
 
 @pytest.mark.parametrize("constraint", ["average", "peak"])

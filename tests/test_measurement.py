@@ -22,9 +22,7 @@ def measure(c, snr_db, size, seed=1, p=None):
 def test_a_wrong_gain_or_phase_warns_and_a_fit_finds_it(gain):
     sent, y = measure(QAM, 10, 40_000)
     with pytest.warns(UserWarning, match="fit=True"):
-        assert (
-            pr.measured_rates(QAM, CHANNEL, None, sent, gain * y).bmi < BMI - 0.01
-        )  # as it claims
+        assert pr.measured_rates(QAM, CHANNEL, None, sent, gain * y).bmi < 2.9  # as observed
     m = pr.measured_rates(QAM, pr.AWGN(25), None, sent, gain * y, fit=True)
     close(m.bmi, BMI, 4 * m.bmi_standard_error)
     close([m.gain * np.exp(1j * m.phase) / gain, m.noise_variance * 10], 1, 0.02)
@@ -79,7 +77,7 @@ def test_scaled_integer_llrs_warn_and_a_fit_finds_their_scale():
     sent, y = measure(QAM, 10, 40_000)
     llrs = np.clip(np.round(8 * pr.llrs(QAM, CHANNEL, None, y)), -128, 127).astype(np.int8)
     with pytest.warns(UserWarning, match="fit=True"):
-        assert pr.llr_rates(QAM.labels[sent], llrs).bmi < BMI - 0.01  # as it claims
+        assert pr.llr_rates(QAM.labels[sent], llrs).bmi < 0.6  # as observed
     m = pr.llr_rates(QAM.labels[sent], llrs, fit=True)
     close([m.bmi, 8 * m.llr_scale], [BMI, 1], 0.03)
 

@@ -75,7 +75,8 @@ def _bit_changes(link: Link, p: FloatArray) -> Iterator[FloatArray]:
         return np.array([share.get(label, 0.0) for label in (labels ^ mask).tolist()])
 
     for bit, place in zip(bits.T, places, strict=True):
-        yield from (p * (bit == 0), p * (bit == 1), inverted(p, place), p + inverted(p, place))
+        other = inverted(p, place)
+        yield from (p * (bit == 0), p * (bit == 1), other, p + other)
     fixed = np.flatnonzero(np.abs(2 * p @ bits - 1) > FIXED)[:MOST_FIXED]
     agreeing = p * (bits[:, fixed] == np.round(p @ bits[:, fixed])).all(axis=1)
     for choice in product((0, 1), repeat=len(fixed)):
