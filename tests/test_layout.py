@@ -109,8 +109,9 @@ def test_pickles_of_the_second_release_open():
     assert all(map(repr, old.values()))
 
 
-def test_pickles_of_the_third_release_open():
-    old = pickle.loads((DATA / "pickles-v3" / "objects.pickle").read_bytes())
+@pytest.mark.parametrize("folder", ["pickles-v3", "pickles-v4"])
+def test_pickles_of_the_later_releases_open(folder):
+    old = pickle.loads((DATA / folder / "objects.pickle").read_bytes())
     for module, names in old["names"].items():
         assert all(it is getattr(sys.modules[module], name) for name, it in names.items())
     close(pr.weighted_rate(*old["inputs"]).gradient, old["estimate"].gradient, 1e-14)
