@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 import pcs_ref as pr
-from pcs_core.distributions import contradicts
 from pcs_oracle._answers import Function, NoAnswer, ask, ask_for_samples, read
+from pcs_oracle._baselines import fitted_baseline, others_mean_factor
 from pcs_oracle._cases import Case, lengthened
 from pcs_oracle._own_scores import read_with_scores
+from pcs_oracle._sampler import largest_deviation, not_from
 from pcs_oracle._settings import Array, Settings
 from pcs_oracle._transmitter import transmitter_findings
 from pcs_oracle._trial import (
@@ -32,8 +33,7 @@ from pcs_oracle._trial import (
 
 DRAWS = 2**15  # in the batch that tests a sampler, unless that makes an N x M array ...
 ENTRIES = 2**22  # ... of more entries than this
-CLASSES = 8  # into which the symbols are pooled by their p; fewer classes make a sharper test
-FALSE_ALARM = 1e-8  # of each test of the counts; a check makes fewer than 40
+COUNTS_CHANCE = 2e-8  # of each test of the counts; a check makes fewer than 20
 
 
 def outcomes_of(function: Function, cases: Iterable[Case], settings: Settings) -> Iterator[Outcome]:
@@ -127,25 +127,21 @@ def _score_functions(reading: Reading) -> Iterator[Reading]:
     """
     trial, mean_scores = reading.trial, np.asarray(reading.mean_scores)
     assert trial.batch is not None
-    size = max(len(trial.batch.indices), 2)
-    for reward, factor in product(
-        (mean_scores, mean_scores + trial.surprisal), (1, size / (size - 1))
-    ):
+    rewards = mean_scores, mean_scores + trial.surprisal
+    for reward, factor in product(rewards, (1, others_mean_factor(len(trial.batch.indices)))):
         without = _changed(reading, (factor * trial.over_p - 1) * reward)
         for baseline in (0.0, factor * trial.q @ reward, *_fitted_baseline(without)):
             yield _changed(without, -baseline * trial.over_p)
 
 
 def _fitted_baseline(reading: Reading) -> list[float]:
-    """None if no baseline would show; nor for two points alone, where one explains any gradient."""
+    """None for two points alone, where some baseline explains any gradient."""
     trial = reading.trial
-    only_two = trial.settings.constellation is not None and np.count_nonzero(trial.p) < 3
-    effect = reading.as_judged(-trial.over_p)
-    if only_two or np.abs(effect).max() < 1e-9:
+    if trial.settings.constellation is not None and np.count_nonzero(trial.p) < 3:
         return []
-    tolerance = reading.tolerance["gradient"]
-    error = np.where(effect != 0, reading.found["gradient"] - reading.right["gradient"], 0.0)
-    return [float((error / tolerance**2) @ effect / ((effect / tolerance**2) @ effect))]
+    with np.errstate(invalid="ignore"):  # both are infinite where p is 0
+        error = reading.found["gradient"] - reading.right["gradient"]
+    return [fitted_baseline(error, reading.as_judged(-trial.over_p), reading.tolerance["gradient"])]
 
 
 def _changed(reading: Reading, change: Array) -> Reading:
@@ -179,20 +175,7 @@ def _sampler_findings(function: Function, readings: dict[Case, Reading]) -> Iter
 
     for p, indices in draws:
         counts = np.bincount(indices, minlength=len(p))
-        if _not_from(counts, p):
-            m = int((np.abs(counts - len(indices) * p) / np.sqrt(np.where(p > 0, p, 1))).argmax())
-            line = (
-                f"Of {len(indices)} draws, a symbol with p = {p[m]:.4g} had a share of "
-                f"{counts[m] / len(indices):.4g}."
-            )
-            yield Finding([line], "its indices are not drawn from p", ("wrong_sampler",))
+        if not_from(counts, p, COUNTS_CHANCE):
+            lines = [largest_deviation(counts, p)]
+            yield Finding(lines, "its indices are not drawn from p", ("wrong_sampler",))
             return
-
-
-def _not_from(counts: Array, p: Array) -> bool:
-    """The G-test, on the symbols and on classes of symbols with similar p."""
-    order = np.argsort(p, kind="stable")
-    classes = np.empty(len(p), dtype=np.int64)
-    classes[order] = CLASSES * (np.cumsum(p[order]) - p[order])
-    pooled: tuple[Array, Array] = np.bincount(classes, counts), np.bincount(classes, p)
-    return contradicts(counts, p, FALSE_ALARM) or contradicts(*pooled, FALSE_ALARM)

@@ -81,6 +81,15 @@ CURES = {
         "The symbols come from another distribution than p. A Gumbel sampler takes "
         "argmax(ln p - ln(-ln u)) for uniform u: ln p and not p, and no temperature on ln p alone."
     ),
+    "absent_symbols": (
+        "Weights p / q need every symbol in the batch. An absent one adds its entropy and no "
+        "score, so the rate is too high, and p moves to the symbols that are not sent. Send each "
+        "symbol at least once, as with the counts of pcs_ref.quantize(p, N)."
+    ),
+    "wrong_noise": (
+        "The noise is not the channel's. Draw it anew for each sample and each coordinate, with "
+        "randn and not rand. If the code is meant to have another channel, leave out channel."
+    ),
 }
 
 # The parts that add up to each kind of number.
@@ -90,6 +99,8 @@ TERMS = {
     "points_gradient": ("scores", "normalization", "noise"),
 }
 
+MIXED_UNITS = ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))  # on H and the scores, both in bit
+
 Flaw = tuple[str, Any]  # a mistake, and the way in which it is made
 
 
@@ -97,7 +108,7 @@ Flaw = tuple[str, Any]  # a mistake, and the way in which it is made
 def named_factors() -> tuple[list[tuple[str, ...]], dict[str, Array]]:
     """Most mistakes only multiply terms. Each set of those, and its factors for each kind."""
     units = [("", (1, 1)), ("nats", (LN2, LN2))]  # factors on the entropy and on the scores
-    units += [("mixed_units", it) for it in ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))]
+    units += [("mixed_units", it) for it in MIXED_UNITS]
     lost = ((0, 0), (0, 1))  # factors in the gradient in p and in the points' gradient
     choices: list[list[tuple[str, Any]]] = [
         units,

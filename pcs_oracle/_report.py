@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import ROUND_UP, Context
 from typing import Any, NamedTuple
 
@@ -38,6 +38,10 @@ class Report:
     detectable_value_bias, detectable_gradient_bias: from `check_sampled`, in bit. A bias of this
         size in the value, or in any entry of the gradient in p, fails at least half of the time.
     rate, gap: from `check_result`, in bit. The exact rate of p, and the best known rate less that.
+        `check_step` gives the rate where it knows the channel.
+    unjudged: what the answer claims, but the check could not tell from a mistake: any of "value",
+        "gradient", "entropy_term", "sampling_term", "prior_term", "normalization_term",
+        "noise_term", "transmitter" and "sampler". A pass is partial unless this is empty.
     """
 
     passed: bool
@@ -47,6 +51,10 @@ class Report:
     detectable_gradient_bias: float | None = None
     rate: float | None = None
     gap: float | None = None
+    unjudged: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"unjudged": []} | state)  # the pickles of releases up to 1.2 lack it
 
     def __bool__(self) -> bool:
         return self.passed
@@ -90,7 +98,7 @@ def judge(outcomes: list[Outcome], first: Sequence[str] = ()) -> Report:
         mistakes, lines = _differences(cases)
     for fault in faults:
         further = [name for name in fault.mistakes if name not in mistakes]
-        mistakes, lines = mistakes + further, lines + wrapped(*fault.lines, *_cures(further))
+        mistakes, lines = mistakes + further, lines + wrapped(*fault.lines, *cures(further))
     verdict = wrapped(f"FAILED: {', and '.join(verdicts)} ({', '.join(subject)}).", *first)
     return Report(False, mistakes, "\n".join(verdict + unseen + lines + wrapped(*_scope(readings))))
 
@@ -245,7 +253,7 @@ def _explain(readings: list[Reading], broken: list[Broken]) -> _Explanation:
     elif wrong == {"along_p"}:
         lines.append(_small_errors(readings))
     further = list(dict.fromkeys(further))
-    return _Explanation(names + further, lines + _cures(further))
+    return _Explanation(names + further, lines + cures(further))
 
 
 def _without(numbers: Numbers, kind: str) -> Numbers:
@@ -260,7 +268,7 @@ def _is_partly_normalized(readings: list[Reading]) -> bool:
     return bool(along_p) and max(along_p) > max([SLACK, *(10 * it for it in rest)])
 
 
-def _cures(names: list[str]) -> list[str]:
+def cures(names: list[str]) -> list[str]:
     return [f"Mistake {name}: {CURES[name]}" for name in names]
 
 
@@ -299,7 +307,7 @@ def _stated(fits: list[Fit], readings: list[Reading]) -> _Explanation:
     if not fit.names:
         small = any(kind in informative(it) for it in readings for kind in it.wrong)
         return _Explanation([], [_small_errors(readings)] if small else [])
-    lines = _cures(list(fit.names))
+    lines = cures(list(fit.names))
     if fit.misfit:
         lines.append(f"Small errors remain, some {fit.misfit:.0e} bit. {_SMALL_CAUSES}")
     return _Explanation(list(fit.names), lines)

@@ -113,12 +113,7 @@ class Trial:
         return right, tolerance
 
     def points_allowance(self, gradient: Array) -> float:
-        """The error that one accepted bit allows in the points' gradient, which is of any size.
-
-        It is ten times the largest entry; and, since that vanishes at an optimum, what one bit in
-        the score of a symbol makes over the extent of the constellation.
-        """
-        return float(10 * np.abs(gradient).max() + self.p.max() / np.abs(self.points).max())
+        return points_allowance(gradient, self.points, self.p)
 
     @property
     def unit(self) -> float:
@@ -135,6 +130,15 @@ class Trial:
         if self.estimator != "weighted":
             total += self.over_p
         return total
+
+
+def points_allowance(gradient: Array, points: Array, p: Array) -> float:
+    """The error that one accepted bit allows in the points' gradient, which is of any size.
+
+    It is ten times the largest entry; and, since that vanishes at an optimum, what one bit in the
+    score of a symbol makes over the extent of the constellation.
+    """
+    return float(10 * np.abs(gradient).max() + p.max() / np.abs(points).max())
 
 
 def composition(indices: Array, size: int) -> Array:
@@ -231,6 +235,7 @@ class Finding:
     lines: list[str]
     fault: str = ""  # the verdict, if it is wrong
     mistakes: tuple[str, ...] = ()
+    unjudged: tuple[str, ...] = ()
 
     @property
     def wrong(self) -> bool:

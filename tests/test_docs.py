@@ -22,7 +22,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
-    for module in re.findall(r"(?:import|from) (torch|distributed|optic)", code):
+    for module in re.findall(r"(?:import|from) (torch|jax|distributed|optic)", code):
         pytest.importorskip(module)
     shutil.copy(DATA / "files" / "shaped_clean.csv", tmp_path / "mine.csv")
     (tmp_path / "page.py").write_text(code, "utf-8")
@@ -38,6 +38,13 @@ def test_commands_parse_and_links_resolve(page):
         assert _options.parse(shlex.split(line, comments=True)).run
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+@slow
+def test_the_readme_s_loop_without_its_weights_gets_the_report_that_it_shows(capsys):
+    pytest.importorskip("torch")
+    exec(blocks(PAGES[0], "python")[-1].replace("weights * ", ""), {})
+    assert blocks(PAGES[0], "text")[-1] in capsys.readouterr().out
 
 
 @slow

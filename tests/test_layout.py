@@ -118,7 +118,7 @@ def test_pickles_of_the_later_releases_open(folder):
     now = pr.aref_rate(*old["space_inputs"], metric="bmi")
     close(now.gradient, old["space_estimate"].gradient, 1e-13)
     assert old["one_point"].points.tolist() == [[1, 2, 3, 4]]
-    assert old["report"].passed and old["case"].eta_ratio == 0.4
+    assert old["report"].passed and old["report"].unjudged == [] and old["case"].eta_ratio == 0.4
     assert isinstance(old["error"], TypeError) and old["method"].__self__ == pr.Fiber(9)
     assert all(map(repr, old.values()))
 

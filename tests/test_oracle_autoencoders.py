@@ -11,7 +11,7 @@ from support import both_metrics, crossing, said, slow
 
 import pcs_oracle
 import pcs_ref as pr
-from pcs_oracle._estimators import _not_from
+from pcs_oracle._sampler import not_from
 
 SINGLES = [{part: form} for part, forms in PARTS.items() for form in list(forms)[1:]]
 ALIKE = [
@@ -236,6 +236,6 @@ def test_the_counts_of_right_draws_pass_and_those_of_slightly_tempered_ones_do_n
     rng = np.random.default_rng(1)
     for size, draws in product([2, 8, 256], [64, 2**15]):
         p = rng.dirichlet(np.full(size, 0.5))
-        assert not any(_not_from(counts, p) for counts in rng.multinomial(draws, p, 300))
+        assert not any(not_from(counts, p, 2e-8) for counts in rng.multinomial(draws, p, 300))
     p = np.append(0.5, np.full(255, 0.5 / 255))
-    assert _not_from(rng.multinomial(2**15, p**0.97 / sum(p**0.97)), p)
+    assert not_from(rng.multinomial(2**15, p**0.97 / sum(p**0.97)), p, 2e-8)

@@ -253,12 +253,6 @@ def test_check_result_gives_the_gap_and_judges_the_claim():
     assert not report.passed and report.mistakes == ["nats"] and "rescale" in report.text
 
 
-@slow
-def test_the_autoencoder_is_checked_trained_and_judged():
-    before, after = pytest.importorskip("autoencoder").main()
-    assert before.passed and after.passed and after.gap < 1e-3
-
-
 @crossing
 @both_metrics
 @pytest.mark.parametrize(

@@ -1,0 +1,12 @@
+"""Judge one step of other people's training, from the tensors that it has anyway.
+
+Autodiff gives the loss's gradient in the sent samples, and its sum over B_m is G_m on any channel.
+So the value and the gradients must obey identities that need no model of the channel or of the
+demapper; docs/derivation.md has them.
+
+`inputs` checks the tensors. Then each way to write a step, right or wrong, is tried in turn:
+`scores` reads the demapper's output, `estimators` weighs the scores, `losses` finds what gives the
+loss, `scalings` what gives the sent samples, and `gradients` what gives the gradients. The form
+with the fewest faults stands. `noise` and `matched` judge what was received, and `verdict` puts it
+all into words.
+"""

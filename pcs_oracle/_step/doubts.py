@@ -1,0 +1,110 @@
+"""What a step that passes has not shown: each fault with which it would fit as well."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcs_oracle._sampler import detectable_shift, is_nearest, may_be_uniform
+from pcs_oracle._step.estimators import ADDITION, COUNTS_CHANCE, SCORE_FUNCTION
+from pcs_oracle._step.forms import Form
+from pcs_oracle._step.scores import BitLogits, holds_prior
+from pcs_oracle._step.transmitter import demapper_uses_points
+from pcs_oracle._trial import Finding
+from pcs_oracle._unjudged import in_order, too_small
+
+MANY_ABSENT = 0.05  # of the symbols
+GROSS = 0.25  # a batch that would not show this error in a probability of 1/2 judges no sampler
+
+
+def doubts(fitting: list[Form]) -> Iterator[Finding]:
+    """fitting holds every form that fits the step. The first is a right one."""
+    form = fitting[0]
+    rivals = [
+        it for it in fitting if len(it.faults) == 1 and it.fits_anything <= form.fits_anything
+    ]
+    words = {it.faults[0].doubt for it in rivals}
+    if _is_blind_to_the_points(form):
+        words.add("gradient")
+    if _may_lack_its_prior(fitting):
+        yield from _on_the_prior(form)
+    if form.fits_anything:
+        line = (
+            "Not judged: the gradient in p. With two points, some baseline explains any gradient. "
+            "Check a step without a baseline, or with more points."
+        )
+        yield Finding([line], unjudged=("gradient", "sampling_term", *in_order(words)))
+    elif words := words - {""}:
+        yield Finding(too_small(words, form.step.precision), unjudged=tuple(words))
+    yield from _on_the_sampler(fitting)
+    yield from _on_absent_symbols(form)
+
+
+def _is_blind_to_the_points(form: Form) -> bool:
+    """Whether a points' gradient of 0 would fit."""
+    right = form.transmitter.in_points
+    is_nothing = np.abs(right.value) <= form.step.rounding * (right.size + form.step.rounding)
+    return form.in_points is not None and bool(is_nothing.all())
+
+
+def _may_lack_its_prior(fitting: list[Form]) -> bool:
+    """A demapper that uses the points is likely to use p too. A network seldom does."""
+    step = fitting[0].step
+    with_prior = {it.terms.has_prior for it in fitting if it.terms and it.cost <= fitting[0].cost}
+    if False not in with_prior or holds_prior(step) is not None:
+        return False
+    return True in with_prior or demapper_uses_points(step)
+
+
+def _on_the_prior(form: Form) -> Iterator[Finding]:
+    cure = "Pass y too, from a step whose p is not uniform and whose symbols are often mistaken."
+    if isinstance(form.loss.scoring, BitLogits):
+        cure = "If it has logits of the symbols, pass those as demapped, with labels."
+    line = (
+        "Not judged: the prior term. The step fits without one, and does not show whether the "
+        f"demapper uses p. {cure}"
+    )
+    yield Finding([line], unjudged=("prior_term",))
+
+
+def _on_the_sampler(fitting: list[Form]) -> Iterator[Finding]:
+    step, estimator = fitting[0].step, fitting[0].loss.estimator
+    names = {it.loss.estimator.name for it in fitting if it.cost == fitting[0].cost}
+    if step.composition_is_p:
+        if step.trains_p:
+            yield Finding(["The batch has the composition p, so no other composition is judged."])
+        return
+    if estimator.source is None:
+        return
+    shift = detectable_shift(len(step.sent), len(step.p), COUNTS_CHANCE)
+    rounded = is_nearest(step.counts, estimator.source)
+    if SCORE_FUNCTION in names and rounded:
+        line = (
+            "Not judged: the sampler. The counts are those nearest to N p, and the gradient may be "
+            "the score function's, which needs independent draws. Check another step, in float64."
+        )
+        yield Finding([line], unjudged=("sampler",))
+    elif not rounded and (shift > GROSS or may_be_uniform(step.counts, estimator.source)):
+        line = (
+            "Not judged: the sampler. These counts would also fit a p that is far off, or uniform "
+            "draws. Check a larger batch, or a p further from uniform."
+        )
+        yield Finding([line], unjudged=("sampler",))
+    else:
+        line = f"The counts fit the sampler. They would show a probability of 0.5 {shift:.2g} off."
+        yield Finding([line])
+
+
+def _on_absent_symbols(form: Form) -> Iterator[Finding]:
+    """Gradient addition gives an absent symbol the score 0, unless a baseline is subtracted."""
+    absent = (form.step.q == 0) & (form.step.p > 0)
+    if form.loss.estimator.name != ADDITION or absent.mean() < MANY_ABSENT or form.in_p is None:
+        return
+    mean_score = form.loss.scoring.scores.value.mean()
+    if abs(form.in_p.baseline - mean_score) > abs(mean_score) / 2:
+        line = (
+            f"The batch lacks {absent.sum()} of the {len(absent)} symbols. Gradient addition takes "
+            "an absent symbol's score for 0, the best of all, so the gradient has a bias towards "
+            "rare symbols. Subtract the batch's mean score from each score as a baseline, or send "
+            "every symbol and weight by p / q."
+        )
+        yield Finding([line])
