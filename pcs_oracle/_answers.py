@@ -9,8 +9,9 @@ import numpy as np
 
 from pcs_core.validation import as_array
 from pcs_oracle._cases import Case
-from pcs_oracle._settings import Array
-from pcs_oracle._trial import Broken, Numbers, Trial
+from pcs_oracle._precision import is_single
+from pcs_oracle._settings import Array, Settings
+from pcs_oracle._trial import Broken, Numbers, Trial, quietly
 
 Function = Callable[[Case], Any]
 JUDGED = ("value", "gradient", "points_gradient")
@@ -40,6 +41,25 @@ def ask_for_samples(function: Function, case: Case) -> Numbers:
     return samples | {"indices": _symbols(samples["indices"], case.p) if own else case.indices}
 
 
+def answers_in_float32(function: Function, case: Case, settings: Settings) -> bool:
+    """Whether it does, although the settings say float64."""
+    try:
+        return holds_float32(_call(function, case), settings)
+    except NoAnswer:
+        return False
+
+
+def holds_float32(result: Any, settings: Settings) -> bool:
+    """The same of one answer."""
+    try:
+        parts = [as_array(part) for part in _parts(result).values()]
+    except (NoAnswer, ValueError, TypeError):
+        return False
+    floats = [part.real for part in parts if part.dtype.kind in "fc"]
+    single = any(it.dtype == np.float32 or is_single(it.astype(float).ravel()) for it in floats)
+    return single and settings.precision == "float64"
+
+
 def _call(function: Function, case: Case) -> Any:
     if not callable(function):
         raise ValueError(f"function is {function!r:.40}; pass one that takes a case")
@@ -52,6 +72,7 @@ def _call(function: Function, case: Case) -> Any:
         raise NoAnswer(f"it raised {where}: {error}") from error
 
 
+@quietly
 def read(result: Any, trial: Trial, samples: int = 0) -> Numbers:
     """What is there. The gradient is carried to p, and split: along the simplex, and along p."""
     parts = _parts(result)

@@ -1,5 +1,6 @@
 """The checks of code that is given its samples or that integrates, and of a learned p."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,15 +11,16 @@ import pcs_ref as pr
 from pcs_core import validation
 from pcs_core.link import checked_metric, make_link
 from pcs_core.sampling import composition_of
-from pcs_oracle._answers import Function, NoAnswer, read
+from pcs_oracle._advice import advice_from_averages, centring, in_float32, with_another_method
+from pcs_oracle._answers import Function, NoAnswer, answers_in_float32, holds_float32, read
 from pcs_oracle._cases import fixed_cases
 from pcs_oracle._diagnosis import diagnose
 from pcs_oracle._estimators import outcome_of_numbers, outcomes_of
 from pcs_oracle._mistakes import CURES
-from pcs_oracle._report import Report, adding, another_method, judge, wrapped
-from pcs_oracle._sampled import advice_from_averages
+from pcs_oracle._report import Report, adding, wrapped
 from pcs_oracle._settings import Settings, refuse_unknown, settings_from, tolerance_from
 from pcs_oracle._trial import Finding, Outcome, Reading, Trial, new_trial, passes, reading_of
+from pcs_oracle._verdict import judge
 
 
 def check(function: Function, **settings: Any) -> Report:
@@ -44,43 +46,39 @@ def check(function: Function, **settings: Any) -> Report:
     chosen = settings_from(settings)
     cases = fixed_cases(chosen)
     outcomes = list(outcomes_of(function, cases, chosen))
-    readings = {
-        case: it for case, it in zip(cases, outcomes, strict=False) if isinstance(it, Reading)
-    }
     if passes(outcomes):
-        report = judge(outcomes)
-        if chosen.own_point and all(map(_too_clean, readings.values())):
-            return adding(
-                report, "Hardly a symbol is mistaken here, so most mistakes would not show."
-            )
-        return report
-    if any(isinstance(it, Finding) and it.wrong for it in outcomes):
         return judge(outcomes)
 
     def outcomes_with(other: Settings) -> Iterator[Outcome]:
         return outcomes_of(function, fixed_cases(other), other)
 
-    if advice := another_method(chosen, outcomes_with):
-        return judge(outcomes, advice)
+    if answers_in_float32(function, cases[0], chosen):
+        return in_float32(outcomes, outcomes_with, chosen)
+    if advice := centring(function, cases, chosen):
+        return judge(outcomes, advice, explained=True)
+    if any(isinstance(it, Finding) and it.wrong for it in outcomes):
+        return judge(outcomes)
+    if (report := with_another_method(outcomes, outcomes_with, chosen)) is not None:
+        return report
     report = judge(outcomes)
     if report.mistakes or chosen.method == "exact":
         return report
+    pairs = zip(cases, outcomes, strict=False)
+    readings = {case: it for case, it in pairs if isinstance(it, Reading)}
     return adding(report, *advice_from_averages(function, readings))
 
 
-def _too_clean(reading: Reading) -> bool:
-    if "value" not in reading.right:
-        return False
-    loss = pr.entropy(reading.trial.p) - reading.right["value"]
-    return bool(loss < 10 * reading.tolerance["value"])
-
-
 def assert_matches(function: Function, **settings: Any) -> None:
-    """As `check`, but raise AssertionError with the report unless it passes."""
+    """As `check`, but raise AssertionError with the report unless it passes.
+
+    A partial pass gives a UserWarning with the report, whose text begins with PASSED.
+    """
     __tracebackhide__ = True  # pytest then points at the caller
     report = check(function, **settings)
     if not report.passed:
         raise AssertionError(report.text)
+    if report.unjudged:
+        warnings.warn(report.text, UserWarning, stacklevel=2)
 
 
 def compare(
@@ -125,7 +123,12 @@ def compare(
         return [outcome_of_numbers(trial, answer)]
 
     outcomes = outcomes_with(settings)
-    return judge(outcomes, [] if passes(outcomes) else another_method(settings, outcomes_with))
+    if passes(outcomes):
+        return judge(outcomes)
+    if holds_float32(answer, settings):
+        return in_float32(outcomes, outcomes_with, settings)
+    report = with_another_method(outcomes, outcomes_with, settings)
+    return judge(outcomes) if report is None else report
 
 
 def _settings_for(channel: Any, **keywords: Any) -> Settings:
@@ -180,9 +183,8 @@ def check_result(
     """
     refuse_unknown(unknown, ("metric", "claimed", "tolerance"))
     metric, tolerance = checked_metric(metric), tolerance_from(tolerance)
-    trial = _own_trial(
-        _settings_for(channel, method="exact", metric=metric), constellation, channel, p
-    )
+    settings = _settings_for(channel, method="exact", metric=metric, tolerance=tolerance)
+    trial = _own_trial(settings, constellation, channel, p)
     trial = replace(trial, p=trial.p / trial.p.sum())  # float32 leaves the sum 1e-7 off
     rate = trial.solve().value
     claim = (
@@ -201,6 +203,7 @@ def check_result(
         f"{tolerance:g}.",
         *([_RESCALED] if channel.constraint == "average" else []),
         *claim.lines,
+        "The points and the labels were taken as given, so how good they are was not judged.",
     )
     return Report(near and claim.true, claim.mistakes, "\n".join(lines), rate=rate, gap=best - rate)
 
@@ -231,7 +234,7 @@ def _judge_claim(trial: Trial, claimed: Any, rate: float, tolerance: float) -> _
     if excess > 0:
         lines = [f"{claim} is {excess:.2g} bit too high: no demapper reaches it with this p."]
     else:
-        lines = [f"{claim} is {-excess:.2g} bit too low, as from a demapper that is not matched."]
+        lines = [f"{claim} is {-excess:.2g} bit too low."]
     lines.append("If it is an estimate from samples, pass its error as the tolerance.")
     names = [name for fit in diagnose([reading_of(trial, answer)]) for name in fit.names]
     lines += [f"It is what the mistake {name} would give: {CURES[name]}" for name in names]

@@ -1,315 +1,203 @@
-"""Fit the answers with the reference's terms, and name the factors that come out.
+"""Name the mistakes that explain the answers.
+
+There is one rule. A mistake is named only if it explains a difference: with it, at most a tenth of
+what is off without it remains, beyond the tolerance. That goes for the names together, in each kind
+of number, and for each name beside the others.
 
 A wrong unit or sign, or a lost term, is a factor on some terms. Other mistakes change the terms
-themselves, so the fit is tried again on the terms that those would give. Where no known mistake
-fits, a factor, a conjugate or an offset of the SNR may still give a clue.
+themselves, so the factors are tried again on the terms that those would give.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from pcs_oracle._mistakes import (
-    CURES,
-    TERMS,
-    Flaw,
-    entropy_of,
-    model_size,
-    model_terms,
-    named_factors,
-    scoring_flaws,
-)
-from pcs_oracle._settings import Array
-from pcs_oracle._trial import Numbers, Reading, Trial
+from pcs_oracle._mistakes import CURES, TERMS, Flaw, named_factors, scoring_flaws
+from pcs_oracle._model import entropy_of
+from pcs_oracle._terms import Rows, change_by, informative, modelled_terms, right_terms, rows_of
+from pcs_oracle._trial import Numbers, Reading, quietly
 
-SLACK = 2e-3  # bit that may stay unexplained, as by an epsilon
-FEW = 3  # so few numbers fit by chance; they get one mistake, and a tenth of the slack
-CLEARLY = 3.0  # a plain factor that leaves this many times less unexplained rules a name out ...
-EXPLAINED = 0.01  # ... unless the name leaves no more than this share of the difference
-PAIRS = 2**20  # the largest `model_size` at which two flaws in the scoring are tried together
+TENTH = 0.1
+
+# Values alone, or a few numbers, lie within a tenth of some mistake by chance. They may differ from
+# it only by the error of a quadrature, in bit, which max-log's kinks make larger; and a few numbers
+# get only one name.
+FEW, FINE, COARSE = 3, 3e-4, 3e-3
+
+Flaws = tuple[Flaw, ...]
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     """Mistakes that explain the answers, but for a misfit in bit."""
 
     names: tuple[str, ...]
     misfit: float
-    rescored: int  # how many of them change terms; factors on the terms are the simpler cause
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """Numbers of one kind and their terms, weighted so that a norm is a typical size in bit."""
+class _Guess(NamedTuple):
+    """Flaws that change the scores; that change other terms; and that are factors on the terms."""
 
-    kind: str
-    found: Array
-    terms: Array
-    tolerance: Array
+    scoring: Flaws = ()
+    sums: Flaws = ()
+    factors: Flaws = ()
 
-    def squares(self, factors: Array) -> Array:
-        """Of all that the factors leave unexplained, whether it is tolerated or not."""
-        return ((factors @ self.terms - self.found) ** 2).sum(axis=-1)
+    @property
+    def names(self) -> tuple[str, ...]:
+        made = dict(self.scoring + self.sums + self.factors)
+        return tuple(name for name in CURES if name in made)
 
-    def misfit(self, factors: Array) -> Array:
-        beyond = np.maximum(np.abs(factors @ self.terms - self.found) - self.tolerance, 0)
-        return np.sqrt((beyond**2).sum(axis=-1))
+    @property
+    def complexity(self) -> tuple[int, int]:
+        """Of as many mistakes, factors on the terms are the simpler cause."""
+        return len(self.names), len(self.scoring) + ("uniform_entropy" in self.names)
 
-
-def informative(reading: Reading) -> set[str]:
-    """The kinds of number in it. A gradient of zeros stands in for none."""
-    given = reading.found.keys() & TERMS.keys()
-    return {kind for kind in given if kind == "value" or reading.found[kind].any()}
+    def without(self, name: str) -> "_Guess":
+        return _Guess(*(tuple(flaw for flaw in flaws if flaw[0] != name) for flaws in self))
 
 
-def _terms(reading: Reading, scoring: tuple[Flaw, ...]) -> Numbers | None:
-    """None where this trial can say nothing about these flaws."""
-    if reading.terms is not None:
-        return reading.terms
-    trial, size = reading.trial, model_size(reading.trial)
-    if size < np.inf and (len(scoring) < 2 or size <= PAIRS):
-        return model_terms(trial, dict(scoring), informative(reading))
-    if scoring:
-        return None
-    entropy, gradient = entropy_of(trial, bitwise=False)
-    terms = {}
-    for kind in informative(reading):  # all but the entropy as one term
-        right = reading.right[kind]
-        first = {"value": entropy, "gradient": gradient}.get(kind, right)
-        terms[kind] = np.array([first, right - first, *(0 * right for _ in TERMS[kind][2:])])
-    return terms
-
-
-def _grid_error(kind: str, flaws: set[str]) -> float:
-    """Of the model's exact rates, in bit. The kinks of max-log slow their convergence."""
-    if "max_log" not in flaws:
-        return 1e-4
-    return 3e-3 if kind == "value" else 3e-2
-
-
-def _rows(reading: Reading, terms: Numbers, flaws: set[str]) -> Iterator[_Rows]:
-    trial, measured = reading.trial, reading.terms is not None
-    for kind in informative(reading):
-        parts, weight = terms[kind].copy(), np.ones_like(reading.found[kind])
-        first = int(kind != "points_gradient")  # the first term that is not the entropy's
-        if "mean_over_bits" in flaws:
-            parts[first:] /= np.asarray(trial.constellation.labels).shape[1]
-        if "bitwise_entropy" in flaws and first:
-            value, gradient = entropy_of(trial, bitwise=True)
-            parts[0] = value if kind == "value" else reading.as_judged(gradient)
-        if "uniform_entropy" in flaws and first:
-            parts[0] = np.log2(len(trial.p)) if kind == "value" else 0.0
-        if kind == "gradient" and not measured:
-            parts, weight = trial.along_simplex(parts), np.sqrt(trial.p) * trial.judged
-        elif kind == "points_gradient" and not measured:
-            weight *= np.sqrt((trial.points**2).sum(axis=1).mean())
-        tolerance = reading.tolerance[kind]
-        if trial.batch is None and not measured:
-            tolerance = tolerance + _grid_error(kind, flaws)
-        used = weight > 0
-        found, tolerance = (
-            np.asarray(it)[used] * weight[used] for it in (reading.found[kind], tolerance)
-        )
-        yield _Rows(kind, found, parts[:, used] * weight[used], tolerance)
-
-
+@quietly
 def diagnose(readings: list[Reading]) -> list[Fit]:
     """The smallest sets of mistakes that fit about as well as any; more than one is a tie."""
-    readings = [reading for reading in readings if informative(reading)]
-    readings.sort(key=lambda reading: len(reading.trial.p))  # the cheap ones rule out most
-    if not readings:
+    readings = sorted(filter(informative, readings), key=lambda it: len(it.trial.p))
+    if not any(kind in informative(it) for it in readings for kind in it.wrong):
         return []
-    numbers = sum(reading.found[kind].size for reading in readings for kind in informative(reading))
-    few = numbers <= FEW
     own_scores = any(reading.terms is not None for reading in readings)
     flaws = [] if own_scores else scoring_flaws(readings[0].trial.settings)
+    answers, best = _Answers(readings), np.inf
+    if not np.isfinite(list(answers.differences.values())).all():
+        return []
+    found: dict[_Guess, float] = {}
 
-    fits: list[Fit] = []
-    limits = {kind: _left_by_a_factor(readings, kind) for kind in TERMS if kind != "value"}
-    for count in (0, 1) if few else (0, 1, 2):
-        if count == 2 and any(fit.misfit == 0 for fit in fits):
+    def has_no_idle_name(guess: _Guess) -> bool:
+        return all(found[guess] < found.get(guess.without(it), np.inf) for it in guess.names)
+
+    for count in (0, 1) if answers.are_few else (0, 1, 2):
+        if count == 2 and best == 0:
             break
         for scoring in combinations(flaws, count):
             if len(dict(scoring)) == count:  # and not one mistake made in two ways
-                fits += _fits_with(readings, scoring, SLACK / 10 if few else SLACK, limits)
-    return _simplest([fit for fit in fits if len(fit.names) <= 1 or not few])
+                found |= answers.guesses(scoring, most=best / TENTH)
+        ranked = sorted(filter(has_no_idle_name, found), key=lambda it: (found[it], it.complexity))
+        best = next((found[it] for it in ranked if answers.explains(it)), np.inf)
+
+    good = [it for it in ranked if found[it] <= best / TENTH < np.inf]
+    for complexity in sorted({it.complexity for it in good}):
+        simplest = [it for it in good if it.complexity == complexity and answers.explains(it)]
+        if simplest:
+            return list({it.names: Fit(it.names, found[it]) for it in simplest[::-1]}.values())
+    return []
 
 
-def _plain_rows(readings: list[Reading], kind: str) -> list[_Rows]:
-    """With the terms of right code."""
-    given = [it for it in readings if kind in informative(it)]
-    with np.errstate(all="ignore"):
-        every = [rows for it in given for rows in _rows(it, _terms(it, ()) or {}, set())]
-    return [rows for rows in every if rows.kind == kind]
+class _Answers:
+    """Some readings, with the cheap ones first, and the terms that each guess gives them."""
 
+    def __init__(self, readings: list[Reading]) -> None:
+        self.readings = readings
+        self.kinds = [kind for kind in TERMS if any(kind in informative(it) for it in readings)]
+        numbers = sum(it.found[kind].size for it in readings for kind in informative(it))
+        self.are_few = numbers <= FEW
+        self.right = {reading: right_terms(reading) for reading in readings}
+        self.modelled: dict[Reading, Numbers] = {}
+        self.flawed: dict[tuple[Reading, Flaws], Numbers | None] = {}
+        self.differences = {kind: self._misfit(_Guess(), kind, readings) for kind in self.kinds}
 
-def _left_by_a_factor(readings: list[Reading], kind: str) -> float:
-    """The most `squares` that a name may leave of a gradient, given what a plain factor leaves."""
-    blocks = _plain_rows(readings, kind)
-    if sum(rows.found.size for rows in blocks) <= FEW:
-        return np.inf
-    right, found = (
-        np.hstack([it.terms.sum(axis=0) for it in blocks]),
-        np.hstack([it.found for it in blocks]),
-    )
-    if not (np.isfinite(right @ found) and right.any()):
-        return np.inf
-    factor = found @ right / (right @ right)
-    if abs(factor - 1) < 0.01:  # that is a small error
-        return np.inf
-    left, difference = np.linalg.norm([factor * right - found, right - found], axis=1)
-    return float(CLEARLY * left + EXPLAINED * difference) ** 2
+    def guesses(self, scoring: Flaws, most: float) -> dict[_Guess, float]:
+        """Each with these flaws in the scoring that may explain the answers, and its misfit."""
+        places, factors = named_factors()
+        found: dict[_Guess, float] = {}
+        for sums in self._sums():
+            alive = np.arange(len(places))
+            squares = {kind: np.zeros(len(places)) for kind in self.kinds}
+            tested = False
+            for reading, kind in product(self.readings, self.kinds):
+                if len(alive) and (rows := self._rows(reading, kind, _Guess(scoring, sums))):
+                    squares[kind][alive] += rows.squares(factors[kind][alive] @ rows.terms)
+                    limit = min(TENTH * self.differences[kind], most)
+                    alive, tested = alive[squares[kind][alive] <= limit**2], True
+            misfits, flaws = np.sqrt(sum(squares.values(), np.zeros(1))), list(places)
+            found |= {_Guess(scoring, sums, flaws[k]): float(misfits[k]) for k in alive if tested}
+        return found
 
+    def explains(self, guess: _Guess) -> bool:
+        readings = [it for it in self.readings if self._terms(it, guess.scoring) is not None]
+        left = {kind: self._misfit(guess, kind, readings) for kind in self.kinds}
+        if self.are_few or self.kinds == ["value"]:
+            error = FINE if self.are_few and "max_log" not in guess.names else COARSE
+            most = error * np.sqrt(len(readings))
+            if (self.are_few and len(guess.names) > 1) or max(left.values()) > most:
+                return False
 
-def _fits_with(
-    readings: list[Reading], scoring: tuple[Flaw, ...], slack: float, limits: dict[str, float]
-) -> list[Fit]:
-    """Every set of mistakes that holds these flaws in the scoring, and fits within the slack."""
-    names, factors = named_factors()
-    # These mistakes change terms, but need no new scores.
-    entropies, reductions = ["", "uniform_entropy"], [""]
-    if readings[0].trial.settings.metric == "bmi":
-        entropies, reductions = [*entropies, "bitwise_entropy"], ["", "mean_over_bits"]
-    subsets = [{*it} - {""} for it in product(entropies, reductions)]
-    # For each subset, the misfit of each row of factors; infinite once the row is ruled out.
-    misfits, tested = np.zeros((len(subsets), len(names))), False
-    squares = {kind: np.zeros_like(misfits) for kind in TERMS}
-    for reading in readings:
-        with np.errstate(all="ignore"):  # a flaw may overflow; then it does not fit
-            try:
-                terms = _terms(reading, scoring)
-            except ValueError:  # or it may lead to a channel that cannot be
-                return []
-            if terms is None:
-                continue
-            for j in np.flatnonzero((misfits <= slack).any(axis=1)):
-                for rows in _rows(reading, terms, {*dict(scoring), *subsets[j]}):
-                    alive = misfits[j] <= slack
-                    worst = np.maximum(misfits[j, alive], rows.misfit(factors[rows.kind][alive]))
-                    misfits[j, alive], tested = np.where(worst <= slack, worst, np.inf), True
-                    if (alive := misfits[j] <= slack).any():
-                        squares[rows.kind][j, alive] += rows.squares(factors[rows.kind][alive])
-        for kind, limit in limits.items():
-            misfits[squares[kind] > limit] = np.inf
-        if not (misfits <= slack).any():
-            return []
-    fits = []
-    for j, k in np.argwhere((misfits <= slack) & tested):
-        made = {*dict(scoring), *subsets[j], *names[k]}
-        rescored = len(scoring) + ("uniform_entropy" in made)
-        fits.append(Fit(tuple(name for name in CURES if name in made), misfits[j, k], rescored))
-    return fits
+        def earns_its_name(name: str, kind: str) -> bool:
+            """A mistake that the tolerance would have let pass explains no failure."""
+            rest = guess.without(name)
+            is_tenth = left[kind] < TENTH * self._misfit(rest, kind, readings)
+            made, not_made = (self._predicted(it, kind, readings) for it in (guess, rest))
+            return is_tenth and bool((np.abs(made.terms - not_made.terms) > made.tolerance).any())
 
-
-def _simplest(fits: list[Fit]) -> list[Fit]:
-    """Of those within ten times the least misfit, the ones with the fewest mistakes."""
-    least = min((fit.misfit for fit in fits), default=0.0)
-    good = sorted((fit for fit in fits if fit.misfit <= 10 * least), key=lambda fit: -fit.misfit)
-    fewest = min(((len(fit.names), fit.rescored) for fit in good), default=None)
-    simplest = {fit.names: fit for fit in good if (len(fit.names), fit.rescored) == fewest}
-    return list(simplest.values())
-
-
-def least_squares(readings: list[Reading], kind: str) -> tuple[dict[str, float], float] | None:
-    """The best factor on each term that shows, and the misfit; None if the numbers are too few."""
-    blocks = _plain_rows(readings, kind)
-    if not blocks:
-        return None
-    terms, answers = np.hstack([b.terms for b in blocks]), np.hstack([b.found for b in blocks])
-    shows = np.abs(terms).max(axis=1) > np.median(np.hstack([b.tolerance for b in blocks]))
-    freedom = len(answers) - len(blocks) * (kind == "gradient")
-    if not np.isfinite(terms).all() or not 0 < shows.sum() < freedom:
-        return None
-    factors = np.ones(len(terms))
-    factors[shows] += np.linalg.lstsq(terms[shows].T, answers - terms.sum(axis=0), rcond=1e-9)[0]
-    named = {
-        name: float(f) for name, f, shown in zip(TERMS[kind], factors, shows, strict=True) if shown
-    }
-    return named, max(float(rows.misfit(factors)) for rows in blocks)
-
-
-# Clues
-
-
-def clues(readings: list[Reading], kind: str) -> list[str]:
-    """About one kind of number, which is wrong."""
-    if kind == "value" and (offset := _snr_offset(readings)) is not None:
-        return [f"The values are those of an SNR that is off by {offset:+.4g} dB."]
-    if not (fit := least_squares(readings, kind)):
-        return []
-    factors, misfit = fit
-    listed = ", ".join(f"{name} {round(f, 4) + 0:g}" for name, f in factors.items())
-    verdict = "explain it" if misfit <= SLACK else f"still miss it by {misfit:.2g} bit"
-    return [f"The best factors on the terms of the {kind} {verdict}: {listed}."]
-
-
-def is_conjugate(readings: list[Reading]) -> bool:
-    """Whether the points' gradient is wrong, and its conjugate is right in every case."""
-    given = [it for it in readings if it.conjugate is not None]
-    mended = (replace(it, found={"points_gradient": np.asarray(it.conjugate)}) for it in given)
-    return any("points_gradient" in it.wrong for it in given) and not any(it.wrong for it in mended)
-
-
-def multiple(readings: list[Reading], kind: str) -> str | None:
-    """A sentence on the factor, if in each case this gradient is a multiple of the right one."""
-    factors: dict[Trial, float] = {}
-    for reading in (it for it in readings if kind in informative(it)):
-        used = np.isfinite(reading.right[kind] + reading.found[kind])
-        found, right, tolerance = (
-            it[kind][used] for it in (reading.found, reading.right, reading.tolerance)
+        return (
+            all(any(earns_its_name(name, kind) for kind in self.kinds) for name in guess.names)
+            and all(left[it] <= TENTH * self._misfit(_Guess(), it, readings) for it in self.kinds)
+            and not any(self._is_a_plain_factor(guess, kind, readings) for kind in self.kinds)
         )
-        if (np.abs(right) > tolerance).any():
-            weighted = right / tolerance**2
-            factor = float(found @ weighted / (right @ weighted))
-            if (np.abs(found - factor * right) > 2 * max(abs(factor), 1) * tolerance).any():
-                return None
-            # One or two numbers are always a multiple, and so is any that is tolerated.
-            if len(found) > 2 and (kind in reading.wrong or (np.abs(right) > 10 * tolerance).any()):
-                factors[reading.trial] = factor
-    values = np.array(list(factors.values()))
-    if not len(values) or np.allclose(values, 1, rtol=1e-4):
-        return None
-    cause = "Look for a sum in place of a mean, a unit, or a factor on the loss."
-    if np.ptp(values) <= 0.02 * np.abs(values).max():
-        return f"The {kind} is {np.median(values):.4g} times the right one. {cause}"
-    span = f"{values.min():.4g} to {values.max():.4g}"
-    return f"The {kind} is a multiple of the right one, {span} times it by the case. {cause}"
 
+    def _is_a_plain_factor(self, guess: _Guess, kind: str, readings: list[Reading]) -> bool:
+        """Whether one factor on the right gradient explains what the guess leaves of it."""
+        right, made = (self._predicted(it, kind, readings) for it in (_Guess(), guess))
+        found = right.found
+        if kind == "value" or len(found) <= FEW or not right.terms.any():
+            return False
+        scaled = right.terms * (found @ right.terms) / (right.terms @ right.terms)
+        by_factor, by_guess, by_nothing = np.linalg.norm(
+            [scaled - found, made.terms - found, right.terms - found], axis=1
+        )
+        return bool(by_factor < TENTH * (by_guess - TENTH**2 * by_nothing))
 
-def may_be_straight_through(readings: list[Reading]) -> bool:
-    """Whether a gradient that no mistake explains has a sampling term, but not the right one."""
-    if not any("gradient" in it.wrong for it in readings) or multiple(readings, "gradient"):
-        return False
-    factors, misfit = least_squares(readings, "gradient") or ({}, np.inf)
-    return misfit > SLACK or round(factors.get("sampling", 1), 2) not in (0, 1)
+    def _misfit(self, guess: _Guess, kind: str, readings: list[Reading]) -> float:
+        rows = self._predicted(guess, kind, readings)
+        return float(np.sqrt(rows.squares(rows.terms)))
 
+    def _predicted(self, guess: _Guess, kind: str, readings: list[Reading]) -> Rows:
+        """All numbers of one kind, with their terms added up."""
+        places, factors = named_factors()
+        blocks = [rows for it in readings if (rows := self._rows(it, kind, guess))]
+        sums = [factors[kind][places[guess.factors]] @ it.terms for it in blocks]
+        columns = [it.found for it in blocks], sums, [it.tolerance for it in blocks]
+        return Rows(*(np.concatenate([[], *column]) for column in columns))
 
-def _snr_offset(readings: list[Reading]) -> float | None:
-    """The one shift of every SNR that explains the values, if there is one."""
-    usable = [
-        it
-        for it in sorted(readings, key=lambda it: len(it.trial.p))[:8]
-        if "value" in it.found and it.terms is None and it.trial.demapper is None
-        if abs(getattr(it.trial.channel, "snr_db", np.inf)) < 100
-    ]
+    def _sums(self) -> Iterator[Flaws]:
+        """These mistakes change terms, but need no new scores."""
+        entropies, reductions = ["", "uniform_entropy"], [""]
+        if self.readings[0].trial.settings.metric == "bmi":
+            entropies, reductions = [*entropies, "bitwise_entropy"], ["", "mean_over_bits"]
+        for names in product(entropies, reductions):
+            yield tuple((name, True) for name in names if name)
 
-    def errors(offset: Array) -> list[float]:
-        return [_shifted(it.trial, offset[0]) - float(it.found["value"]) for it in usable]
+    def _rows(self, reading: Reading, kind: str, guess: _Guess) -> Rows | None:
+        if kind not in informative(reading) or not (terms := self._terms(reading, guess.scoring)):
+            return None
+        trial, parts, sums = reading.trial, terms[kind].copy(), dict(guess.sums)
+        first = int(kind != "points_gradient")  # the first term that is not the entropy's
+        if "mean_over_bits" in sums:
+            parts[first:] /= np.asarray(trial.constellation.labels).shape[1]
+        if "bitwise_entropy" in sums and first:
+            value, gradient = entropy_of(trial, bitwise=True)
+            parts[0] = value if kind == "value" else reading.as_judged(gradient)
+        if "uniform_entropy" in sums and first:
+            parts[0] = np.log2(len(trial.p)) if kind == "value" else 0.0
+        return rows_of(reading, kind, parts)
 
-    if not usable:
-        return None
-    best = scipy.optimize.least_squares(errors, [0.0], bounds=(-30, 30), max_nfev=20)
-    left = np.abs(best.fun) - [it.tolerance["value"] for it in usable]
-    return (
-        float(best.x[0])
-        if left.max() <= min(SLACK, np.abs(errors(0 * best.x)).max() / 30)
-        else None
-    )
-
-
-def _shifted(trial: Trial, offset: float) -> float:
-    channel = replace(trial.channel, snr_db=trial.channel.snr_db + offset)
-    return replace(trial, channel=channel).solve().value
+    def _terms(self, reading: Reading, scoring: Flaws) -> Numbers | None:
+        right = self.right[reading]
+        if not scoring:
+            return right
+        if (reading, scoring) not in self.flawed:
+            if reading not in self.modelled:
+                self.modelled[reading] = modelled_terms(reading, ())
+            try:
+                change = change_by(reading, scoring, self.modelled[reading])
+            except ValueError:  # the flaw leads to a channel that cannot be, so it does not fit
+                change = dict.fromkeys(right, np.array(np.nan))
+            self.flawed[reading, scoring] = change and {it: right[it] + change[it] for it in right}
+        return self.flawed[reading, scoring]

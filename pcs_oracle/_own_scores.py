@@ -7,7 +7,7 @@ Whether the scores belong to the case's channel is left to _transmitter.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +30,13 @@ class _Step(NamedTuple):
 
 
 class _Slope(NamedTuple):
-    """The derivative of sum omega g along a path, in bit; its error; and the step it took."""
+    """The derivative of sum omega g along a path, in bit; its error; and the step it took.
+
+    size: the same sum over the scores' slopes without their signs.
+    """
 
     value: float
+    size: float
     error: float
     step: _Step
 
@@ -59,7 +63,10 @@ class _Probe:
         answer = ask_for_samples(self.function, case)
         same = answer["indices"] == self.sent
         if same.mean() < 1 - MOST_FLIPS:
-            raise NoAnswer("its indices jump between nearly equal cases; seed them in every call")
+            raise NoAnswer(
+                "its indices jump between nearly equal cases; draw the same ones in every call, or "
+                "use check_step"
+            )
         return np.where(same, _checked_scores(answer, self.omega) - self.scores, np.nan)
 
     def difference(self, path: Path, step: _Step) -> _Slope:
@@ -72,8 +79,9 @@ class _Probe:
         valid, sides = (~np.isnan(sides)).sum(axis=0), np.nan_to_num(sides)
         doubt = np.where(valid > 0, np.abs(sides[0] - sides[1]), np.abs(sides).max())
         doubt += step.rounding * (1 + np.abs(self.scores)) / abs(step.sizes[1])
-        change = self.omega @ (sides.sum(axis=0) / np.maximum(valid, 1))
-        return _Slope(float(change), float(self.omega @ doubt), step)
+        slopes = sides.sum(axis=0) / np.maximum(valid, 1)
+        change, size, error = np.array([slopes, np.abs(slopes), doubt]) @ self.omega
+        return _Slope(float(change), float(size), float(error), step)
 
     def slope(self, path: Path) -> _Slope:
         slope = self.difference(path, COARSE)
@@ -87,9 +95,9 @@ class _Probe:
                 slope = finer
         if slope.error > BLURRED:
             raise NoAnswer(
-                "its scores jump between nearly equal cases; use the case's noise, and keep the "
-                "demapper the same in every call (seed it, and turn dropout off). If the code "
-                'draws its own symbols, seed that in every call, and return them as "indices"'
+                "its scores jump between nearly equal cases, as from noise of its own, dropout, or "
+                'symbols of its own that it does not return as "indices". check_step judges such '
+                "code as it is"
             )
         return slope
 
@@ -97,12 +105,38 @@ class _Probe:
         place = getattr(self.case, field) + distance * direction
         return changed(self.case, self.trial.settings, **{field: place})
 
-    def split_slope(self, field: str, direction: Array) -> tuple[float, float, float]:
-        """The slope's part at a fixed scale, its part through the scale, and their sum's error."""
+    def split_slope(self, field: str, direction: Array, *, is_direct: bool = True) -> Array:
+        """The slope's direct part, those through the scale and the fibre's noise, and their error.
+
+        is_direct: whether there may be a direct part at all.
+        """
         path = partial(self.moved, field, direction)
-        total = self.slope(path)
-        fixed = self.difference(lambda distance: self._same_outputs(path(distance)), total.step)
-        return fixed.value, total.value - fixed.value, total.error
+        total, noise, direct = self.slope(path), 0.0, 0.0
+        if log_sigma := self.trial.log_sigma:
+            of_sigma = log_sigma.in_p if field == "p" else log_sigma.in_points
+            noise = self.in_log_sigma * float((of_sigma * direction).sum())
+        if is_direct:
+            direct = self.at_fixed_scale(path, total.step).value - noise
+        return np.array([direct, total.value - direct - noise, noise, total.error])
+
+    @cached_property
+    def in_log_sigma(self) -> float:
+        return self.slope(partial(self.moved, "snr_db", -20 / np.log(10))).value
+
+    def at_fixed_scale(self, path: Path, step: _Step) -> _Slope:
+        return self.difference(lambda distance: self._same_outputs(path(distance)), step)
+
+    def uses_prior(self) -> bool | None:
+        """Whether the scores follow a change of p that leaves y as it is. None if there is none."""
+        p, log_sigma = self.case.p, self.trial.log_sigma
+        fixed = [np.ones(len(p)), (self.case.points**2).sum(axis=1), *(log_sigma or ())[:1]]
+        kept = (p * np.array(fixed)).T
+        way = np.random.default_rng(len(p)).standard_normal(len(p)) * (p > 0)
+        way -= kept @ np.linalg.lstsq(kept, way)[0]
+        if np.abs(way).max() < 1e-6:
+            return None
+        slope = self.slope(partial(self.moved, "p", p * way / np.abs(way).max()))
+        return slope.size > slope.error
 
     def _same_outputs(self, case: Case) -> Case:
         """With the noise that undoes what the change does to y through the scale."""
@@ -146,6 +180,28 @@ def _points_direction(case: Case) -> Array:
     return direction
 
 
+def _along_the_points(probe: _Probe, gradient: Array) -> Array | None:
+    """sum_m c_m . (gradient in c_m) is 0 for code that normalises its points, with any demapper.
+
+    That needs no difference, so it is exact even in float32. The result is as from `split_slope`,
+    or None for code that does not normalise.
+    """
+    case = probe.case
+    if case.constraint not in ("average", "peak"):
+        return None
+    doubled = np.nan_to_num(np.abs(probe.changes(replace(case, points=2 * case.points))))
+    if doubled.max() > 1e-3:  # less than that is from an epsilon
+        return None
+    growing = scale_of(case) * probe.points_in_noise(case)
+    stretch = probe.difference(partial(probe.moved, "noise", growing), COARSE)
+    parts = case.points * gradient
+    error = probe.trial.unit * (np.abs(parts).sum() + stretch.size) + 10 * probe.omega @ doubled
+    # A graph without the scale shows that part more exactly than a difference does.
+    is_lost = abs(parts.sum()) > error and abs(parts.sum() - stretch.value) <= stretch.error
+    direct = parts.sum() if is_lost else stretch.value
+    return np.array([direct, -direct, 0.0, error])
+
+
 def _slopes_along_p(probe: _Probe) -> list[_Slope]:
     """Two candidates for the scores' derivative along p, in a graph that never normalises p.
 
@@ -173,7 +229,7 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
     found: Numbers = {}
     terms: Numbers = {}
     errors: Numbers = {}
-    entropy, ways, conjugate = trial.surprisal, None, None
+    entropy, ways, conjugate, uses_prior = trial.surprisal, None, None, None
     sampling = np.bincount(sent, scores, len(p)) / counts / LN2
 
     if "value" in answer:
@@ -181,16 +237,20 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
         terms["value"] = np.array([pr.entropy(p), probe.omega @ scores])
     if "gradient" in answer:
         ways = _simplex_directions(p * trial.judged / (p * trial.judged).sum(), sampling, entropy)
-        slopes = [probe.split_slope("p", way) for way in ways]
-        prior, scale, errors["gradient"] = np.transpose(slopes)
+        uses_prior = probe.uses_prior()
+        slopes = [probe.split_slope("p", way, is_direct=uses_prior is not False) for way in ways]
+        *parts, errors["gradient"] = np.transpose(slopes)
         found["gradient"] = ways @ np.where(p > 0, answer["gradient"], 0.0)
-        terms["gradient"] = np.array([ways @ entropy, ways @ sampling, prior, scale, 0 * scale])
+        terms["gradient"] = np.array([ways @ entropy, ways @ sampling, *parts])
     if "points_gradient" in answer:
-        way = _points_direction(case)
-        direct, scale, errors["points_gradient"] = np.transpose([probe.split_slope("points", way)])
-        found["points_gradient"] = np.array([(way * answer["points_gradient"]).sum()])
-        conjugate = np.array([(way * conjugated(answer["points_gradient"])).sum()])
-        terms["points_gradient"] = np.array([direct, scale, 0 * scale])
+        gradient, moves = answer["points_gradient"], [_points_direction(case)]
+        slopes = [probe.split_slope("points", moves[0])]
+        if (radial := _along_the_points(probe, gradient)) is not None:
+            moves, slopes = [*moves, case.points], [*slopes, radial]
+        *parts, errors["points_gradient"] = np.transpose(slopes)
+        found["points_gradient"] = np.einsum("kmd,md->k", moves, gradient)
+        conjugate = np.einsum("kmd,md->k", moves, conjugated(gradient))
+        terms["points_gradient"] = np.array(parts)
 
     unit, accepted = trial.unit, trial.settings.tolerance
     right = {kind: parts.sum(axis=0) for kind, parts in terms.items()}
@@ -198,6 +258,8 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
         kind: unit * (1 + np.abs(parts).sum(axis=0)) + errors[kind] + accepted
         for kind, parts in terms.items()
     }
+    if "points_gradient" in answer:  # the sum along the points has no rounding but its own
+        tolerance["points_gradient"][1:] = errors["points_gradient"][1:] + accepted + unit**2
     if "along_p" in answer:
         found["along_p"], right["along_p"] = answer["along_p"], np.zeros(3)
         margin = unit * (3 + p @ (entropy + np.abs(sampling))) + accepted
@@ -215,4 +277,5 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
         terms=terms,
         directions=ways,
         conjugate=conjugate,
+        uses_prior=bool(uses_prior),
     )

@@ -29,7 +29,10 @@ KEYWORDS = (*CHOICES, *OWN_POINT, "tolerance")
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The keywords of `check`. Build it with `settings_from`."""
+    """The keywords of `check`. Build it with `settings_from`.
+
+    on_average is no keyword. It accepts every estimator that is right on average.
+    """
 
     parameter: str = "probabilities"
     method: str = "weighted"
@@ -43,6 +46,11 @@ class Settings:
     snr_db: float | None = None
     p: Any = None
     tolerance: float = 0.0
+    on_average: bool = False
+
+    @property
+    def takes_any_estimator(self) -> bool:
+        return self.on_average or self.method == "any"
 
     @property
     def own_point(self) -> bool:
@@ -61,6 +69,11 @@ def refuse_unknown(keywords: Iterable[str], known: Sequence[str]) -> None:
 def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> Settings:
     refuse_unknown(keywords, known)
     keywords = keywords | {"metric": checked_metric(keywords.get("metric", "mi"))}
+    if not isinstance(channel := keywords.get("channel", ""), str):
+        raise ValueError(
+            f"channel is {channel!r:.40}, but the fixed cases have their own; choose from 'awgn', "
+            "'imdd', 'fiber'. check_step, compare and check_result take a channel object"
+        )
     checked = {
         name: check.choice(name, keywords.get(name, options[0]), options)
         for name, options in CHOICES.items()

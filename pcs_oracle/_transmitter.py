@@ -24,7 +24,7 @@ from pcs_oracle._answers import Function, NoAnswer, ask_for_samples
 from pcs_oracle._cases import Case, changed, lengthened
 from pcs_oracle._mistakes import CURES
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Finding, Reading, Trial
+from pcs_oracle._trial import Finding, Reading, Trial, trial_of
 
 FAULT = "its transmitter, noise or scores are not those of the case"
 ROUNDING = 1e-6  # of a probability or an output. Networks are often float32 inside float64 code
@@ -37,6 +37,10 @@ MOST_DRAWS = 2**13  # ... if that takes no more than these
 _NOT_BIT_WISE = (
     "At one output, the scores are not sums of one term for each bit of case.labels. They may be "
     "the MI's, or belong to other labels."
+)
+_EPSILON = (
+    "The power that is sent depends on the size of the points, as it does with an epsilon in the "
+    "normalisation, such as that of BatchNorm."
 )
 
 
@@ -93,7 +97,7 @@ class _Probe:
         if not np.allclose(answer["scores"], again, ROUNDING, ROUNDING, equal_nan=True):
             raise NoAnswer(
                 "samples with the same symbol and noise got different scores, as from noise of "
-                "the code's own or from dropout"
+                "the code's own or from dropout. check_step judges such code as it is"
             )
         return table
 
@@ -122,6 +126,13 @@ class _Probe:
     def holds(self, gain: float = 1.0, *, mean_over_bits: bool = False) -> bool:
         sums = self.sums(self.scores(gain), mean_over_bits=mean_over_bits)
         return bool(sums.excess.max() <= 1 and sums.are_one.any())
+
+    def smaller(self) -> "_Probe":
+        """With points that a power constraint scales to the same, if it has no epsilon."""
+        if self.case.constraint not in ("average", "peak"):
+            return self
+        case = replace(self.case, points=self.case.points / 16)
+        return replace(self, case=case, trial=trial_of(case, self.trial.settings))
 
     def gains(self) -> dict[str, float]:
         """For each way to scale the points, its scale over the right one."""
@@ -157,7 +168,8 @@ def transmitter_findings(function: Function, readings: dict[Case, Reading]) -> I
     elif 2 * len(obstacles) > len(readings):
         reason = max(obstacles, key=obstacles.count)
         unseen = "The transmitter, the noise and the scores are not judged."
-        yield Finding([f"{unseen} When all symbols were to be sent to one output, {reason}."])
+        line = f"{unseen} When all symbols were to be sent to one output, {reason}."
+        yield Finding([line], unjudged=("transmitter",))
 
 
 def _why_nothing_shows(sums: _Sums) -> str:
@@ -273,7 +285,12 @@ def _cause(probes: list[_Probe]) -> _Cause | None:
             fitted[reduction] = _best_gain(first, mean_over_bits=bool(reduction))
         gain = fitted[reduction] / first.gains()[way] if noise else 1.0
         if all(it.holds(gain * it.gains()[way], mean_over_bits=bool(reduction)) for it in probes):
-            lines = [f"The noise variance is {gain**-2:.3g} times the right one."] if noise else []
+            if noise and not first.smaller().holds(
+                gain * first.smaller().gains()[way], mean_over_bits=bool(reduction)
+            ):
+                return _Cause([it for it in (way, reduction) if it in CURES], [_EPSILON])
+            factor = f"{gain**-2:.3g}" if abs(gain - 1) > 0.01 else f"{gain**-2:.6g}"
+            lines = [f"The noise variance is {factor} times the right one."] if noise else []
             if way and way not in CURES:
                 lines.append(f'The code scales the points as under constraint="{way}".')
             return _Cause([it for it in (way, noise, reduction) if it in CURES], lines)
@@ -306,6 +323,8 @@ def _unnormalized(probe: _Probe) -> bool:
     apart = replace(probe, case=replace(case, noise=case.noise[first[probe.groups]]))
     together = replace(apart, case=replace(apart.case, points=np.ones_like(case.points)))
     scores = together.scores()
+    if np.isnan(scores[0]).all():  # as from code that centres its points
+        return False
     constant = np.nanmax(np.abs(scores - scores[0])) == 0
     if not constant and np.array_equal(scores, apart.scores(), equal_nan=True):
         return False  # the code has points of its own

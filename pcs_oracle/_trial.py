@@ -8,12 +8,15 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core.constellation import coordinates, energies, from_rows
-from pcs_core.protocols import memoryless
+from pcs_core.protocols import NoiseGradients, log_sigma_gradients, memoryless
 from pcs_core.scaling import scale
 from pcs_oracle._cases import Case, channel_of
 from pcs_oracle._settings import Array, Settings
 
 UNIT = {"float64": 1e-11, "float32": 2e-6}  # the relative error that rounding may cause
+
+# A wrong answer may be of any size. What overflows with it is wrong too, and needs no warning.
+quietly = np.errstate(all="ignore")
 
 # By kind: "value", "gradient", "points_gradient", and "along_p", the gradient's part along p.
 Numbers = dict[str, Array]
@@ -55,6 +58,11 @@ class Trial:
     def memoryless(self) -> Any:
         """The channel that the samples pass. The fibre's depends on what is sent."""
         return memoryless(self.channel, self.constellation, self.p, self.sent_shares)
+
+    @property
+    def log_sigma(self) -> NoiseGradients | None:
+        """The derivatives of the fibre's ln sigma; None on any other channel."""
+        return log_sigma_gradients(self.channel, self.constellation, self.p, self.sent_shares)
 
     @property
     def over_p(self) -> Array:
@@ -184,6 +192,9 @@ class Reading:
         not entry by entry, and terms has the measured parts of every number.
     conjugate: what the points' gradient would give if it were conjugated.
     own_draws: whether the code drew the symbols itself.
+    uses_prior: whether its own scores were seen to depend on p, other than through y.
+    plain, baseline: where right is that of another estimator, the plain mean's; and its baseline.
+    calls, threshold: the readings of which this one is the mean, and the t of their test.
     """
 
     trial: Trial
@@ -195,6 +206,11 @@ class Reading:
     directions: Array | None = None
     conjugate: Array | None = None
     own_draws: bool = False
+    uses_prior: bool = False
+    plain: Numbers | None = None
+    baseline: float | None = None
+    calls: tuple["Reading", ...] = ()
+    threshold: float = 0.0
 
     def as_judged(self, gradient: Array) -> Array:
         """A gradient in p, in the form in which it is held against the right one."""
@@ -202,13 +218,14 @@ class Reading:
             return self.trial.along_simplex(gradient)
         return self.directions @ gradient
 
+    @quietly
     def errors(self, kind: str) -> Array:
         """Each number's distance from the right one."""
         found, right = self.found[kind], self.right[kind]
-        with np.errstate(invalid="ignore"):
-            errors = np.where(found == right, 0.0, np.abs(found - right))
+        errors = np.where(found == right, 0.0, np.abs(found - right))
         return np.where(np.isnan(errors), np.inf, errors)
 
+    @quietly
     def excess(self, kind: str) -> Array:
         """Each number's error over its tolerance."""
         excess = self.errors(kind) / self.tolerance[kind]

@@ -12,12 +12,14 @@ import numpy as np
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
+from pcs_oracle._advice import with_another_method
 from pcs_oracle._answers import JUDGED
 from pcs_oracle._cases import Case, fixed_cases
 from pcs_oracle._estimators import outcome_of_numbers
-from pcs_oracle._report import Report, adding, another_method, judge
+from pcs_oracle._report import Report, adding
 from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from, tolerance_from
 from pcs_oracle._trial import Outcome, Reading, Trial, passes, trial_of
+from pcs_oracle._verdict import judge
 
 VERSION = 1
 
@@ -131,9 +133,10 @@ def check_answers(
                 [it for it in cases if it.name == name], {name: answers[name]}, other
             )
 
-    advice = another_method(settings, outcomes_with)
-    report = judge(outcomes, advice)
-    explained = advice or report.mistakes or settings.method in ("any", "exact")
+    if (report := with_another_method(outcomes, outcomes_with, settings)) is not None:
+        return report
+    report = judge(outcomes)
+    explained = report.mistakes or settings.method in ("any", "exact")
     return report if explained else adding(report, _TRY_ANY)
 
 

@@ -26,7 +26,7 @@ def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
         pytest.importorskip(module)
     shutil.copy(DATA / "files" / "shaped_clean.csv", tmp_path / "mine.csv")
     (tmp_path / "page.py").write_text(code, "utf-8")
-    done = python("page.py", cwd=tmp_path)
+    done = python("-W", "error:PASSED", "page.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     for output in blocks(page, "output"):
         assert output in done.stdout
