@@ -28,12 +28,10 @@ from pcs_core.constellation import (
     require_constellation,
 )
 from pcs_core.imdd_integral import NODES, field_integral
-from pcs_core.noise_models import Gaussian, SquareLaw
+from pcs_core.noise_models import WINDOW, Gaussian, SquareLaw
 from pcs_core.protocols import InputDependent
 from pcs_core.scaling import CONSTRAINTS
 from pcs_core.scripts import same_as_in_package
-
-_TAIL = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ class AWGN:
         """Bounds on y for each point, and the width of the density."""
         x = check.coordinates("x", x)
         sigma = self._sigma(x.shape[1])
-        return x - _TAIL * sigma, x + _TAIL * sigma, sigma
+        return x - WINDOW * sigma, x + WINDOW * sigma, sigma
 
 
 @dataclass(frozen=True)
@@ -199,7 +197,7 @@ class IMDD:
         if x.shape[1] != 1:
             kind = kind_of_points(x.shape[1])
             raise ValueError(f"IM/DD takes real points, not {kind} ones; try intensity_pam(8)")
-        least = max(1e-5 * (np.abs(x).max(initial=0) + _TAIL * self.sigma1) ** 2, 1e-100)
+        least = max(1e-5 * (np.abs(x).max(initial=0) + WINDOW * self.sigma1) ** 2, 1e-100)
         if self.sigma2 < least:
             raise ValueError(
                 f"sigma2 is {self.sigma2:g}, too small to resolve beside the range of the "
@@ -251,7 +249,7 @@ class IMDD:
     def output_window(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, float]:
         """Bounds on y for each point, and the width of the density's edge at y = 0."""
         x = np.abs(self._check_points(x))
-        field, thermal = _TAIL * self.sigma1, _TAIL * self.sigma2
+        field, thermal = WINDOW * self.sigma1, WINDOW * self.sigma2
         return np.maximum(x - field, 0) ** 2 - thermal, (x + field) ** 2 + thermal, self.sigma2
 
     def characteristic_function(self, t: ArrayLike, x: ArrayLike) -> NDArray[Any]:
@@ -270,7 +268,7 @@ class IMDD:
         lows, highs, _ = self.output_window(x)
         low, high = lows.min(), highs.max()
         step = 2 * np.pi / (high - low)
-        t = np.arange(step / 2, _TAIL / self.sigma2 + step, step)
+        t = np.arange(step / 2, WINDOW / self.sigma2 + step, step)
         phi = self.characteristic_function(t, x)
         density = np.empty((len(y), len(x)))
         for rows in blocks(len(y), len(t)):

@@ -19,6 +19,7 @@ if __name__ == "__main__":
     raise SystemExit(main())
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import islice
 
@@ -359,9 +360,10 @@ def optimize(
             link, starts, rng, link_capacity, given=None if p is None else given
         )
         if vary == "probabilities":
-            return best
+            return replace(best, constellation=constellation)
         given = best.p
-    return best_points(link, given, starts, rng, with_p=vary == "both")
+    best = best_points(link, given, starts, rng, with_p=vary == "both")
+    return replace(best, constellation=copy(best.constellation))  # not the link's own arrays
 
 
 def required_snr(

@@ -70,7 +70,7 @@ def checks_of_a_measurement():
         with patch.multiple(Capture, **nothing):
             rates()
 
-    def no_check(capture):
+    def no_check(capture, **_):
         return []
 
     for samples in (4 * 10**4, 10**6):

@@ -73,7 +73,8 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
         raise ValueError(f"--received is {args.received!r}; write it as 0.3,-1+2j") from None
     dimensions = x.shape[1]
     if dimensions <= 2:
-        return check.coordinates("--received", y if dimensions == 2 or y.imag.any() else y.real)
+        y = check.numbers("--received", y if dimensions == 2 or y.imag.any() else y.real)
+        return check.received_and_sent(y, x)[0]
     values = y.view(float) if "j" in "".join(cells) else y.real
     if len(values) % dimensions:
         raise ValueError(f"--received has {len(values)} coordinates; pass {dimensions} per symbol")

@@ -1,6 +1,7 @@
 """Constellations: points with bit labels, and the usual families."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,21 @@ def _fill(constellation: Constellation, c: FloatArray, labels: ArrayLike | None)
         points=read_only(kept if c.shape[1] > 2 else kept[:, 0].copy()),
         labels=None if labels is None else label_bits(labels, len(c)),
     )
+
+
+def snapshot(constellation: Constellation) -> Constellation:
+    """A private copy, which is the same object for the same contents, and so can be a cache's key.
+
+    The arrays are read-only, but PyTorch shares and writes them all the same.
+    """
+    points, labels = constellation.points, constellation.labels
+    return _of_contents(len(points), points.tobytes(), None if labels is None else labels.tobytes())
+
+
+@lru_cache(maxsize=16)
+def _of_contents(size: int, points: bytes, labels: bytes | None) -> Constellation:
+    bits = None if labels is None else np.frombuffer(labels, np.int64).reshape(size, -1)
+    return from_rows(np.frombuffer(points).reshape(size, -1), bits)
 
 
 def coordinates(constellation: Constellation) -> FloatArray:

@@ -14,6 +14,7 @@ from pcs_core.constellation import (
     coordinates,
     energies,
     require_constellation,
+    snapshot,
 )
 from pcs_core.noise_models import NoiseModel, is_built_in, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
@@ -27,6 +28,7 @@ _METRIC_NAMES = tuple(METRICS)
 class Link:
     """Everything that defines a rate, apart from p. Build it with `make_link`.
 
+    constellation: a snapshot of the caller's, which must not be handed back.
     mismatched: the demapper, unless its likelihood is the channel's own. So a matched one follows
     wherever the channel is replaced, and any other stays.
     """
@@ -132,7 +134,7 @@ def make_link(
 ) -> Link:
     """The last few links of our own channels are kept, since nothing in them can change."""
     require_constellation(constellation)
-    metric = checked_metric(metric)
+    constellation, metric = snapshot(constellation), checked_metric(metric)
     keep = demapper is None and is_built_in(channel)
     return (_kept_link if keep else _new_link)(constellation, channel, metric, demapper)
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from pcs_core.arrays import FloatArray
 
+WINDOW = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
+
 
 @dataclass(frozen=True)
 class Gaussian:

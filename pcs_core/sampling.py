@@ -1,7 +1,6 @@
 """Batches of fixed composition."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,11 +39,15 @@ class Batch:
     def __reduce__(self) -> tuple[Any, ...]:
         return Batch, (self.indices, self.noise)
 
-    @cached_property
     def _counts(self) -> IntArray:
-        size = int(self.indices.max()) + 1  # in blocks, as bincount copies read-only input
-        parts = blocks(len(self.indices), 1)
-        return sum(np.bincount(self.indices[part], minlength=size) for part in parts)  # type: ignore[return-value]
+        """They are kept beside a small copy of the indices, which PyTorch may have written to."""
+        counted, counts = vars(self).get("_counted", (None, None))
+        if counted is None or (counted != self.indices).any():
+            indices = self.indices  # in blocks, as bincount copies read-only input
+            size, parts = int(indices.max()) + 1, blocks(len(indices), 1)
+            counts = sum(np.bincount(indices[part], minlength=size) for part in parts)
+            vars(self)["_counted"] = indices.astype(np.int16), counts
+        return counts
 
 
 def in_order(counts: IntArray) -> IntArray:
@@ -56,14 +59,15 @@ def composition_of(batch: Batch, link: Link, *, weighted_by: FloatArray | None) 
     """|B_m|, shape (M,), if the batch fits the link. Weights need every symbol whose p is not 0."""
     if not isinstance(batch, Batch):
         raise ValueError(f"batch is a {type(batch).__name__}; pass Batch(indices, noise)")
-    check.index_in_range(len(batch._counts) - 1, link.size)
+    present = batch._counts()
+    check.index_in_range(len(present) - 1, link.size)
     if batch.noise.shape[1] != link.noise_columns:
         raise ValueError(
             f"batch.noise has shape {batch.noise.shape}; these points on this channel take "
             f"({len(batch.noise)}, {link.noise_columns})"
         )
     counts = np.zeros(link.size, dtype=np.int64)
-    counts[: len(batch._counts)] = batch._counts
+    counts[: len(present)] = present
     if weighted_by is not None and np.count_nonzero(counts) < link.size:
         for m in np.flatnonzero((weighted_by > 0) & (counts == 0))[:1]:
             raise ValueError(
@@ -134,5 +138,4 @@ def draw_batch(
     noise = check.generator(rng).standard_normal((size, link.noise_columns))
     batch = Batch.__new__(Batch)  # what we drew needs no check and no copy
     vars(batch).update(indices=in_order(counts), noise=read_only(noise))
-    vars(batch).update(_counts=counts[: batch.indices[-1] + 1])
     return batch

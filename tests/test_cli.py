@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import DIMENSIONS, REFERENCE, ROOT, close, crossing, python, slow
+from support import DATA, DIMENSIONS, REFERENCE, ROOT, close, crossing, python, slow
 
 import pcs_oracle
 import pcs_ref as pr
@@ -419,3 +419,33 @@ def test_the_commands_offer_the_oracle_s_own_choices():
         option = _options._VECTORS[f"--{name}"]
         assert set(choices) - {None} <= set(option.get("choices", (False, True)))
         assert option.get("default", choices[0]) == choices[0]
+
+
+@pytest.mark.parametrize("form", ["", "--json"])
+@pytest.mark.parametrize(
+    ("constellation", "received", "rows"),
+    [
+        ("4pam", "0.3", 1),
+        ("4pam", "0.3,0.9", 2),
+        ("4pam", "0.3+0.9j", "one is real and one complex"),
+        ("4pam", "0.3+0.9j,1", "one is real and one complex"),
+        ("4intensity --sigma1 0.1 --sigma2 0.2", "1j", "one is real and one complex"),
+        ("4qam", "0.3", 1),
+        ("4qam", "0.3+0.9j", 1),
+        ("4qam", "0.3,0.9", 2),
+        ("space.csv", "1,2,3", 1),
+        ("space.csv", "1", "pass 3 per symbol"),
+        ("{files}/../switched_qpsk.csv", "1,2,3,4", 1),
+        ("{files}/../switched_qpsk.csv", "1j,1,2j,2", 2),
+        ("{files}/../switched_qpsk.csv", "1j", "pass 4 per symbol"),
+    ],
+)
+def test_demap_takes_few_values_of_each_kind(constellation, received, rows, form, capsys, tmp_path):
+    (tmp_path / "space.csv").write_text("x,y,z\n1,0,0\n0,1,0\n0,0,1\n-1,0,0\n", "utf-8")
+    constellation = constellation.replace("space", f"{tmp_path}/space").format(files=DATA / "files")
+    status = main(f"demap --constellation {constellation} --received {received} {form}".split())
+    out, err = capsys.readouterr()
+    if isinstance(rows, str):
+        assert status == 2 and rows in err
+    else:
+        assert rows == (len(json.loads(out)["posteriors"]) if form else out.count("\n") - 2)

@@ -129,9 +129,55 @@ def test_a_capture_that_changes_is_told_where_and_at_what_cost(name, fit):
         start, end = (int(it.replace(",", "")) for it in place)
         assert first - 640 <= start <= first <= last <= end <= last + 640
     if fit:
-        with pytest.warns(UserWarning):
-            loss = measure(y, fit=True).mi - measure(change(y), fit=True).mi
-        close(float(re.search(r"costs about ([\d.]+)", text)[1]), loss, 0, 0.3)
+        parts = zip(np.split(sent, 100), np.split(change(y), 100), strict=True)
+        with warnings.catch_warnings(action="ignore"):
+            followed = np.mean([fitted_mi(*part) for part in parts])
+            loss = followed - fitted_mi(sent, change(y))
+        assert loss / 2 < float(re.search(r"costs about ([\d.]+)", text)[1]) < 2 * loss
+
+
+def fitted_mi(sent, y):
+    return pr.measured_rates(QAM16, pr.AWGN(15), None, sent, y, fit=True).mi if y.any() else 0
+
+
+@pytest.mark.parametrize(("length", "factor"), [(50_000, 3), (200, 125), (20, 1250)])
+def test_noise_that_changes_is_found_among_all_samples(length, factor):
+    sent, y = capture(QAM64, 14, SHAPED, 100_000)
+    x = QAM64.points[sent] / (SHAPED @ abs(QAM64.points) ** 2) ** 0.5
+    for start in (1, 31_415, 50_000):
+        louder = y.copy()
+        louder[start : start + length] += (factor**0.5 - 1) * (y - x)[start : start + length]
+        arguments = QAM64, pr.AWGN(14), SHAPED, sent, louder
+        only_warning("the capture changes", pr.measured_rates, *arguments, fit=True)
+
+
+@pytest.mark.parametrize("freedom", [3, 6])
+def test_heavy_tails_beside_a_slight_wander_draw_none(freedom):
+    c = pr.qam(256)
+    p = pr.maxwell_boltzmann(c, entropy=7.2)
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        sent, noise = rng.choice(256, 10**5, p=p), rng.standard_t(freedom, (10**5, 2)) @ [1, 1j]
+        y = c.points[sent] / (p @ abs(c.points) ** 2) ** 0.5 + 0.1 * noise / noise.std()
+        y *= np.exp(0.02j * np.sin(np.arange(10**5) / 5000))
+        pr.measured_rates(c, pr.AWGN(20), p, sent, y, fit=True)
+
+
+def test_with_a_fit_the_snr_goes_unused():
+    sent, y = capture(QAM16, 12)
+    for snr_db in (-20, 10, 40):
+        measure = partial(pr.measured_rates, QAM16, pr.AWGN(snr_db), None, fit=True)
+        only_warning("does not depend", measure, sent, np.roll(y, 1))
+        close(measure(*capture(QAM16, -15)).noise_variance, 10**1.5, 0, 0.1)
+
+
+def test_compression_is_let_through_up_to_3_percent_of_the_power():
+    sent, y = capture(QAM16, 20)
+    x = QAM16.points[sent] / 10**0.5
+    measure = partial(pr.measured_rates, QAM16, pr.AWGN(20), None, sent, fit=True)
+    # Off the best line, x (1 - a |x|^2) moves 16-QAM by 0.2176 (a / (1 - 1.32 a))^2 of its power.
+    measure(y - 0.2 * x * abs(x) ** 2)  # 1.6%
+    only_warning("clusters", measure, y - 0.3 * x * abs(x) ** 2)  # 5.4%
 
 
 def test_a_drift_that_costs_little_draws_none():
@@ -163,6 +209,15 @@ def test_a_delayed_loop_is_told_the_delay(c):
     sent, y = looped(c, 20, None, 2047, 20)
     only_warning("does not depend", pr.measured_rates, c, pr.AWGN(20), None, np.roll(sent, 1), y)
     only_warning("clusters", pr.measured_rates, c, pr.AWGN(20), None, sent, y * [1, -1])
+
+
+@crossing
+@pytest.mark.parametrize("seed", range(4))
+def test_a_period_that_a_stride_would_divide_draws_none(seed):
+    link = QAM64, pr.AWGN(16), None
+    sent, y = looped(QAM64, 16, None, 100, 4000, seed)
+    pr.measured_rates(*link, sent, y)
+    pr.llr_rates(QAM64.labels[sent], pr.llrs(*link, y))
 
 
 def test_a_loop_counts_as_one_period():

@@ -5,8 +5,10 @@ from dataclasses import astuple
 
 import numpy as np
 import pytest
+from naive import fine_grid_rate
 from support import (
     assert_backends_agree,
+    both_backends,
     both_metrics,
     close,
     coordinates,
@@ -20,6 +22,7 @@ import demappers
 import pcs_ref as pr
 from pcs_core.fast import threads
 from pcs_core.fast.kernels import choice
+from pcs_core.link import make_link
 
 SNRS_DB = (-20, 0, 10, 18, 25, 35, 60, 150)
 RNG = np.random.default_rng(0)
@@ -204,3 +207,43 @@ def test_what_is_kept_between_calls_follows_the_caller_s_changes():
         points[1], p[:], channel.snr_db = 3, [0.2, 0.8], 7
         after = pr.weighted_rate(pr.Constellation(points), kept, p, batch)
         close(after.gradient, right.gradient, 1e-13)
+
+
+@pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")
+@both_backends
+def test_what_is_kept_follows_arrays_that_pytorch_shares_and_writes(backend):
+    torch = pytest.importorskip("torch")
+    c, channel, options = pr.qam(16), pr.AWGN(6), {"metric": "bmi"}
+    batch = pr.draw_batch(c, channel, None, 512, rng=1)
+
+    def numbers(c, batch):
+        estimate = pr.weighted_rate(c, channel, None, batch, backend=backend, **options)
+        return estimate.value, pr.exact_rate(c, channel, **options).value
+
+    for array, change in [
+        (c.points, lambda it: it.mul_(it.abs() ** 2)),
+        (c.labels, lambda it: it.copy_(it.roll(1, 0))),
+        (batch.indices, lambda it: it[1:20].fill_(7)),
+    ]:
+        before = numbers(c, batch)
+        change(torch.as_tensor(array))
+        fresh = pr.Constellation(c.points, c.labels), pr.Batch(batch.indices, batch.noise)
+        assert numbers(c, batch) == numbers(*fresh) != before
+    x, p = coordinates(c) / np.mean(abs(c.points) ** 2) ** 0.5, np.full(16, 1 / 16)
+    truth = fine_grid_rate(x, c.labels, p, (10**-0.6 / 2) ** 0.5, "bmi", 0.1)
+    close(numbers(c, batch)[1], truth, 1e-9)
+
+
+@pytest.mark.parametrize("vary", ["probabilities", "points"])
+def test_no_result_shares_what_is_kept(vary):
+    c, channel = pr.pam(2), pr.AWGN(0)
+    found = pr.optimize(c, channel, vary=vary, starts=1, rng=1).constellation
+    assert not np.shares_memory(found.points, make_link(c, channel, "bmi").points)
+
+
+def test_a_point_that_moves_a_score_by_5e_13_is_not_skipped():
+    """Without noise, the score of two points is -ln(1 + exp(-2 SNR))."""
+    channel = pr.AWGN(10 * np.log10(-np.log(5e-13) / 2))
+    for sent in (0, 1):
+        r = pr.aref_rate(pr.pam(2), channel, None, pr.Batch([sent] * 2048, np.zeros(2048)))
+        close(r.value, 1 - 5e-13 / np.log(2), 1e-14)

@@ -105,3 +105,11 @@ def test_no_folder_for_the_cache_draws_one_notice(misses, tmp_path):
     code = "from numba.misc import appdirs\n"  # each platform has a folder of its own
     code += f"appdirs.user_cache_dir = lambda *_, **__: {str(blocked)!r}\n"
     assert misses(code, kinds="df", notices=1, cache=blocked) == 2
+
+
+@slow
+def test_a_renamed_private_name_costs_only_the_checked_cache(misses):
+    """Numba's own serves then; and should that fail too, the kernel runs without one."""
+    renamed = "import sys; sys.modules['pcs_core.fast.kernels.checked_cache'] = None\n"
+    assert [misses(renamed), misses(renamed)] == [1, 0]
+    assert misses("import numba.core.caching as c; del c.IndexDataCacheFile\n", notices=1) == 1

@@ -177,6 +177,16 @@ def test_kernels_are_right_without_a_compiler_or_without_vectors(variables, widt
     assert done.stdout == f"{width}\n", done.stderr
 
 
+def test_llrs_are_right_without_a_compiler():
+    code = """
+import numpy as np, pcs_ref as pr
+inputs = pr.qam(16), pr.AWGN(9), None, np.linspace(-1, 1j, 256)
+for demapper in (None, pr.MaxLogDemapper(inputs[1])):
+    a, b = (pr.llrs(*inputs, demapper=demapper, backend=it) for it in ("numba", "numpy"))
+    print(abs(a - b).max() < 1e-12)"""
+    assert python("-W", "error", "-c", code, NUMBA_DISABLE_JIT="1").stdout == "True\nTrue\n"
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_works():
     fork = "import multiprocessing as m; agrees(size=9000)\n"

@@ -147,7 +147,7 @@ def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     "damage",
     [
         "import sys; sys.modules['numba'] = None",
-        "import numba.core.caching as c; del c.IndexDataCacheFile",
+        "import numba.core.codegen as c; del c.get_host_cpu_features",
         "import numba.core.dispatcher as d; d.Dispatcher.compile = None",
     ],
     ids=["absent", "on import", "on compiling"],

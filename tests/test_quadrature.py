@@ -3,6 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
+import scipy
 from naive import fine_grid_rate, hermite_rate
 from support import (
     BATCHES,
@@ -18,6 +19,7 @@ from support import (
 )
 
 import pcs_ref as pr
+from pcs_core.link import make_link
 from pcs_core.truth import quadrature
 
 
@@ -182,3 +184,61 @@ def test_a_close_pair_keeps_its_digits_at_high_snr():
     c = pr.Constellation([1, 1 + 2.0**-39, -5])
     r = pr.exact_rate(c, pr.AWGN(800 * np.log10(2), "none"), [0.25, 0.25, 0.5])
     close(r.value, 1 + 0.4859441541 / 2, 1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:the quadrature's error")
+@pytest.mark.parametrize("snr_db", [-1, 1])
+def test_the_error_of_max_log_holds_on_a_coarse_grid_too(snr_db):
+    """Here it is over a tenth of the stated one."""
+    c, channel = pr.pam(4), pr.AWGN(snr_db)
+    r = pr.exact_rate(c, channel, metric="bmi", demapper=pr.MaxLogDemapper(channel), tol=1e-2)
+    x, p = c.points[:, None] / 5**0.5, np.full(4, 0.25)
+    truth = fine_grid_rate(x, c.labels, p, 10 ** (-snr_db / 20), "bmi", 1e-3, True)
+    assert abs(r.value - truth) <= r.error
+
+
+def test_two_steps_that_agree_by_accident_do_not_end_the_refinement():
+    """With one symbol sent, and a demapper that ignores p, that happens at one SNR."""
+    c, p = pr.pam(2), np.array([1.0, 0.0])
+
+    class WithoutPrior(pr.AWGN):
+        uses_prior = False
+
+    def change(snr_db):
+        rule = quadrature.Quadrature(make_link(c, pr.AWGN(snr_db), "mi", WithoutPrior(snr_db)))
+        first, second = (rule.integrals(p, 1, step) for step in quadrature.STEPS[:2])
+        return first.mean_score[0] - second.mean_score[0]
+
+    snr_db = scipy.optimize.brentq(change, 4.5, 5.5, xtol=1e-12)
+    x, sigma = c.points[:, None], 10 ** (-snr_db / 20)
+    mean_score = fine_grid_rate(x, c.labels, np.full(2, 0.5), sigma, "mi", 0.02) - 1
+    r = pr.exact_rate(c, pr.AWGN(snr_db), p, demapper=WithoutPrior(snr_db))
+    assert abs(r.value - mean_score) <= r.error <= 1e-9
+
+
+def test_an_infinite_entry_of_the_gradient_is_not_refined(monkeypatch):
+    steps, integrals = [], quadrature.Quadrature.integrals
+    monkeypatch.setattr(
+        quadrature.Quadrature, "integrals", lambda *a, **k: steps.append(a) or integrals(*a, **k)
+    )
+    c = pr.Constellation(np.vstack([np.eye(3), -np.eye(3)]), range(6))
+    r = pr.exact_rate(c, pr.AWGN(19.4), [0.2] * 5 + [0], metric="bmi")
+    assert r.gradient[5] == np.inf and len(steps) == 2
+    close(r.value, np.log2(5), r.error)  # neighbours are 23 standard deviations apart
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-5, 1e-8, 1e-300, 5e-324])
+def test_the_required_snr_is_right_where_a_shaped_bmi_crosses_0(rate):
+    c = pr.pam(8)
+    p = pr.maxwell_boltzmann(c, entropy=2.2)
+    x = c.points[:, None] / (p @ c.points**2) ** 0.5
+
+    def excess(snr_db):
+        return fine_grid_rate(x, c.labels, p, 10 ** (-snr_db / 20), "bmi", 0.02) - rate
+
+    close(pr.required_snr(c, rate, p, metric="bmi"), scipy.optimize.brentq(excess, -30, 5), 1e-4)
+
+
+def test_the_least_float_is_refused_as_a_rate_that_never_crosses_0():
+    with pytest.raises(ValueError, match="too flat"):
+        pr.required_snr(pr.pam(4), 5e-324)

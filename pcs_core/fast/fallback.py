@@ -1,6 +1,9 @@
 """Where Numba cannot be imported or cannot compile, everything runs on NumPy."""
 
+import atexit
 import logging
+import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
@@ -10,6 +13,7 @@ from typing import Any
 from pcs_core.fast import threads
 
 failures: list[Exception] = []  # after the first, no kernel is tried again
+_busy = threading.Lock()  # held while Numba is imported, or compiles or loads a kernel
 
 
 class NumbaFailure(Exception):
@@ -24,14 +28,33 @@ def guarded(step: Callable[[], threads.Result]) -> threads.Result:
 
     def attempt() -> threads.Result:
         try:
-            return step()
+            with _busy:
+                return step()
         except MemoryError:
             raise
         except Exception as error:
             _record(error)
             raise NumbaFailure from error
 
-    return threads.away_from_signals(attempt)
+    return threads.on_own_thread(attempt)
+
+
+@atexit.register
+def _let_a_step_end() -> None:
+    """After Ctrl-C one may go on. LLVM must not be unloaded under it, nor its locks be forked."""
+    with _busy:
+        pass
+
+
+def _after_a_fork() -> None:
+    """If the wait was cut short, the child has Numba's locks, and no thread to release them."""
+    if _busy.locked():
+        _busy.release()
+        _record(RuntimeError("this process was forked during a compilation"))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_let_a_step_end, after_in_child=_after_a_fork)
 
 
 def _record(error: Exception) -> None:

@@ -7,6 +7,7 @@ plain locks and queues, which are written in C. A Future or a Condition could be
 import math
 import os
 import threading
+from _thread import start_new_thread
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -15,6 +16,7 @@ from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
 MAX_THREADS = 64
+NAME = "pcs-ref"
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -70,46 +72,79 @@ class Task(Generic[Result]):
         return self.function() if self.claim.acquire(blocking=False) else self.wait()
 
 
-@cache
-def _pool(helpers: int) -> SimpleQueue[Task[Any]] | None:
-    """The queue of so many threads, or None if no thread can be had.
+def _has_started(start: Callable[[], object]) -> bool:
+    """False if no thread can be had. Any other RuntimeError is a signal handler's."""
+    try:
+        start()
+    except RuntimeError as error:
+        if "new thread" not in str(error):
+            raise
+        return False
+    return True
 
-    All calls share it, since starting threads would cost a tenth of a batch.
-    """
-    tasks: SimpleQueue[Task[Any]] = SimpleQueue()
 
-    def serve() -> None:
+class _Pool:
+    """All calls share it, since starting threads would cost a tenth of a batch."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.tasks: SimpleQueue[Task[Any]] = SimpleQueue()
+        self.size = 0
+
+    def offer(self, task: Task[Any], helpers: int) -> None:
+        """It grows to the most helpers that any call has asked for."""
+        while self.size < helpers:
+            if not _has_started(threading.Thread(target=self._serve, name=NAME, daemon=True).start):
+                break
+            self.size += 1
+        if helpers and self.size:
+            self.tasks.put(task)
+
+    def _serve(self) -> None:
         while True:
-            tasks.get().run_on_helper()
-
-    started = 0
-    with suppress(RuntimeError):
-        while started < helpers:
-            threading.Thread(target=serve, name="pcs-ref", daemon=True).start()
-            started += 1
-    return tasks if started else None
+            self.tasks.get().run_on_helper()
 
 
+_POOL = _Pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of the threads
+    os.register_at_fork(after_in_child=_POOL.reset)  # a child has none of the threads
 
 
 def ahead(function: Callable[[], Result], workers: int) -> Task[Result]:
     """Offer a call to a helper, if there is more than one worker.
 
     The caller is one of the workers. With more threads than CPUs, a batch would wait for a helper
-    that was put aside in the middle of its chunk.
+    that was put aside in the middle of its chunk. Nobody waits for a helper that has not begun.
     """
     task = Task(function)
-    if tasks := _pool(min(workers, MAX_THREADS) - 1):
-        tasks.put(task)
+    _POOL.offer(task, helpers=min(workers, MAX_THREADS) - 1)
     return task
 
 
+def _is_main_thread() -> bool:
+    """That one alone runs signal handlers."""
+    return threading.get_ident() == threading.main_thread().ident
+
+
+def on_own_thread(function: Callable[[], Result]) -> Result:
+    """Make a long call on a thread that ends with it. A signal handler can end the wait."""
+    task = Task(function)
+    thread = threading.Thread(target=task.run_on_helper, name=NAME, daemon=True)
+    if not _has_started(thread.start):
+        return function()
+    result = task.wait()
+    if _is_main_thread():  # so that a fork finds it gone
+        thread.join()
+    return result
+
+
 def away_from_signals(function: Callable[[], Result]) -> Result:
-    """Make a call off the main thread, which alone runs signal handlers; they can end the wait."""
-    if threading.current_thread() is threading.main_thread() and _pool(1):
-        return ahead(function, workers=2).wait()
+    """Make a short and frequent call off the main thread. This way to start one is all in C."""
+    task = Task(function)
+    if _is_main_thread() and _has_started(lambda: start_new_thread(task.run_on_helper, ())):
+        return task.wait()
     return function()
 
 

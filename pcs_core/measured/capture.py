@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, blocks
+from pcs_core.arrays import LN2, FloatArray, IntArray, blocks
 from pcs_core.distributions import entropy
 from pcs_core.link import Link
 from pcs_core.matching import has_repeats, point_indices
@@ -75,7 +75,7 @@ class Capture:
 
     def rates(self, *, fit: bool) -> tuple[Measurement, list[str]]:
         """With the warnings."""
-        doubts = [it for it in (self._symbols_warning(), self._values_warning()) if it]
+        doubts = [it for it in (self._symbols_warning(), self._values_warning(fit=fit)) if it]
         if not fit:
             return self._measured(), doubts or self._spot_check()._gain_of_a_fit()
         if not (found := self._fit()):
@@ -110,7 +110,7 @@ class Capture:
 
     def _spot_check(self) -> "Capture":
         some = spot_check(len(self.y))
-        return replace(self, sent=self.sent[some], y=np.ascontiguousarray(self.y[some]))
+        return replace(self, sent=self.sent[some], y=self.y[some])
 
     def _gain_of_a_fit(self) -> list[str]:
         """A warning, if it is clear."""
@@ -127,16 +127,21 @@ class Capture:
         count = partial(np.bincount, minlength=self.link.size)
         return frequencies_warning(self.sent, self.p, count, what="sent symbols", cure=cure)
 
-    def _values_warning(self) -> str | None:
+    def _fitted_mi(self) -> float:
+        found = self._fit()
+        scores = (self._under(found) if found else self)._symbol_scores()
+        return entropy(self.p) + float(scores.mean()) / LN2
+
+    def _values_warning(self, *, fit: bool) -> str | None:
         """Of the ways in which y can fail to fit the symbols, the one that explains the most."""
         link, p, some = self.link, self.p, self._spot_check()
         if not (moments := getattr(link.channel, "moments", None)):
             return None
         expected, variances = moments(link.scale(p) * link.points)
-        changed = change(some.sent, some.y, p, expected, stride=spot_check(len(self.y)).step)
+        changed = change(self.sent, self.y, expected, entropy(p), self._fitted_mi)
         follows_somewhere = changed and changed.best_snr > 1
-        noise = float(p @ variances.sum(axis=1))
-        if not follows_somewhere and lacks_signal(self.sent, self.y, expected, noise):
+        snr = None if fit else float(expected[some.sent].var(axis=0).sum() / (p @ variances).sum())
+        if not follows_somewhere and lacks_signal(self.sent, self.y, expected, snr):
             return _NO_SIGNAL
         loss = loss_by_misplacement(some.sent, some.y, p, expected)
         if changed and changed.cost > loss:

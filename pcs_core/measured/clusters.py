@@ -13,6 +13,8 @@ SLIGHT = 0.03  # of the signal's power; compression up to this is a transmitter'
 IN_PLACE = 3e-4  # of the signal's power; clusters are never more exactly in place
 TRACE = 0.05  # an SNR this low is that of an echo or of crosstalk ...
 TRACE_SHARE = 0.1  # ... if it is also below this share of the channel's
+# Where the channel's SNR is not known: the least that is expected, and what counts as none.
+LEAST_SNR, NO_SNR, NO_SIGMAS = 0.2, 0.007, 4.5
 
 
 class _Clusters(NamedTuple):
@@ -59,13 +61,13 @@ class _Clusters(NamedTuple):
         return np.tensordot(gains, basis, 1)
 
 
-def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, variance: float) -> bool:
+def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, snr: float | None) -> bool:
     """Whether y holds at most a trace of what was sent, although the channel would leave far more.
 
-    expected is the mean of y for each symbol, (M, D); variance is about it, summed like N0.
+    expected is the mean of y for each symbol, (M, D). snr is the channel's, if it is known.
     """
     some = spot_check(len(y))
-    if not _uncorrelated(expected[sent[some]], y[some], variance):
+    if not _uncorrelated(expected[sent[some]], y[some], snr):
         return False
     period = len(one_period(sent))  # a loop repeats each pair of neighbours
     some = spot_check(period)
@@ -78,17 +80,18 @@ def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, variance: 
     return clusters.power(centred) - by_chance < TRACE * clusters.variance
 
 
-def _uncorrelated(x: FloatArray, y: FloatArray, variance: float) -> bool:
+def _uncorrelated(x: FloatArray, y: FloatArray, snr: float | None) -> bool:
     """Whether x shows in y faintly at most, and surely less than at half the SNR, or half 0 dB."""
     a, b = (as_complex(it - it.mean(axis=0)) for it in (x, y))
     signal, received = squares(a).sum(), squares(b).sum()
-    snr = signal / len(x) / variance
-    if (least := min(snr, 1.0) / 2) < CLEAR:
+    least, trace, sigmas = LEAST_SNR, NO_SNR, NO_SIGMAS
+    if snr is not None:
+        least, trace, sigmas = min(snr, 1.0) / 2, min(TRACE, TRACE_SHARE * snr), SIGMAS
+    if least < CLEAR or not signal:
         return False
     correlation = abs(np.vdot(a, b)) / np.sqrt(signal * received) if received else 0.0
     seen, due = np.sqrt(x.size) * correlation, np.sqrt(x.size * least / (1 + least))
-    faint = seen < SIGMAS or correlation**2 < min(TRACE, TRACE_SHARE * snr)
-    return bool(faint and seen + SIGMAS < due)
+    return bool((seen < sigmas or correlation**2 < trace) and seen + SIGMAS < due)
 
 
 def loss_by_misplacement(

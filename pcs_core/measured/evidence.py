@@ -14,12 +14,15 @@ SIGMAS = 6.0  # the same, in standard deviations
 # Nats in the data's log-likelihood that a fit of up to three parameters gains by chance only once
 # in a million times.
 BEYOND_CHANCE = 15.0
+SPOT_CHECK = 2**14  # samples
 LEAST_PERIOD = 32  # a shorter loop is a test pattern, and no sample of p
 
 
-def spot_check(count: int) -> slice:
-    """Enough samples, from all over a measurement, to tell whether a fit would gain."""
-    return slice(None, None, count // 2**14 | 1)
+def spot_check(count: int) -> IntArray:
+    """Enough rows to tell whether a fit would gain. A stride could divide the period of a loop."""
+    if count <= SPOT_CHECK:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, SPOT_CHECK, replace=False, shuffle=False))
 
 
 def one_period(symbols: IntArray) -> IntArray:

@@ -26,8 +26,8 @@ import numpy as np
 from pcs_core import progress
 from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log, log_mass, log_sum_exp
 from pcs_core.link import Link
-from pcs_core.noise_models import Gaussian
-from pcs_core.truth.grids import WINDOW, hermite_rule, nearest_distances, squared_distances
+from pcs_core.noise_models import WINDOW, Gaussian
+from pcs_core.truth.grids import hermite_rule, nearest_distances, squared_distances
 from pcs_core.truth.integrals import Integrals, checked_exp
 from pcs_core.truth.separable import (
     LOWEST_LEAST,

@@ -10,7 +10,6 @@ import scipy
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation, coordinates
 
-WINDOW = 8.5  # standard deviations; a normal variable lies beyond with probability 2e-17
 LEAST_WEIGHT = 1e-30  # of a node of Gauss-Hermite
 
 
@@ -108,7 +107,10 @@ def clusters(points: FloatArray, members: IntArray, gap: float) -> Iterator[IntA
 
 @lru_cache(maxsize=4)
 def nearest_distances(constellation: Constellation) -> FloatArray:
-    """From each point to the nearest other, by a sweep along the first coordinate."""
+    """From each point to the nearest other, by a sweep along the first coordinate.
+
+    SciPy's KDTree is faster, but its import would add over half to a first `pcs-ref rate`.
+    """
     order = np.argsort(coordinates(constellation)[:, 0])
     x, nearest = coordinates(constellation)[order], np.full(len(order), np.inf)
     for k in range(1, len(x)):

@@ -6,8 +6,7 @@ import numpy as np
 
 from pcs_core.arrays import FloatArray, log, log_sum_exp
 from pcs_core.distributions import tilt
-from pcs_core.noise_models import Gaussian
-from pcs_core.truth.grids import WINDOW
+from pcs_core.noise_models import WINDOW, Gaussian
 from pcs_core.truth.quadrature import STEPS, Quadrature
 from pcs_core.truth.separable import SeparableGaussians, trapezoid_patches
 

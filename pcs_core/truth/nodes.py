@@ -9,7 +9,8 @@ import numpy as np
 from pcs_core import validation as check
 from pcs_core.arrays import BLOCK, FloatArray, IntArray, blocks, log, log_sum_exp
 from pcs_core.link import Link
-from pcs_core.truth.grids import WINDOW, Lattice, hermite_rule, mesh
+from pcs_core.noise_models import WINDOW
+from pcs_core.truth.grids import Lattice, hermite_rule, mesh
 from pcs_core.truth.integrals import Integrals
 
 MAX_NODES = 2**26  # around one point

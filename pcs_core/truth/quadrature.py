@@ -12,11 +12,11 @@ from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
+from pcs_core.noise_models import WINDOW
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
 from pcs_core.truth.gaussian_rule import GaussianRule, cheapest_angle, sigmas
 from pcs_core.truth.general_rule import general_integrals
-from pcs_core.truth.grids import WINDOW
 from pcs_core.truth.integrals import Integrals
 from pcs_core.truth.nodes import MAX_NODES, Nodes, hermite_nodes, trapezoid_nodes
 from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
@@ -135,18 +135,19 @@ class Quadrature:
         max-log, the error is twice the largest of the last three changes.
 
         extrapolate: the rate's error is the change that the next step is to bring, not the last.
-        gradient: whether the gradient in p must settle too.
+        gradient: whether the finite entries of the gradient in p must settle too.
         """
         tolerance, max_log = tolerance or self.tolerance, self.link.max_log
         last, window = self._first(p, scale, tolerance)
         changes: list[float] = []
+        is_finite = (p > 0) | (self.link.lone_decisions(p) == 1)  # of each entry of the gradient
         for step in self.steps[1:]:
             now = self.integrals(p, scale, step, points_gradient=points_gradient, window=window)
             moved = np.abs(now.mean_score - last.mean_score)
             second_look = 0.0 if max_log else abs(now.d_log_scale - last.d_log_scale) / 10
             changes.append(float(p @ moved) + second_look)
             drift = moved + np.abs(now.d_prior - last.d_prior)
-            drift /= 1 + np.abs(now.mean_score + now.d_prior)
+            drift *= is_finite / (1 + np.abs(now.mean_score + now.d_prior))
             noise = (64 * EPS + now.lost) * (4 + np.abs(now.mean_score)) + now.rounding
             decay = _decay(changes) if extrapolate and not max_log else 1.0
             change = max(changes[-3:]) if max_log else decay * changes[-1]
@@ -201,7 +202,7 @@ def _sharpness(link: Link) -> float:
 
 
 def _usual_window(link: Link, tolerance: float) -> float:
-    """Above two dimensions nodes are dear, and the tails may cost a tenth of the tolerance.
+    """Above two dimensions nodes are costly, and the tails may cost a tenth of the tolerance.
 
     Out there, a score is up to some 100 times the demapper's sharpness.
     """

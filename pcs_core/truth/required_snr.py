@@ -45,7 +45,8 @@ def snr_for_rate(link: Link, p: FloatArray, rate: float) -> float:
         )
     rate_at = partial(_rate_at, Quadrature(link, keep=False, angle=cheapest_angle(link, p)), p)
     power = link.scale(p) ** 2 * p @ link.energy or 1.0
-    shannon = float(10 * np.log10(np.expm1(2 * rate * LN2 / link.dimensions) / power))
+    snr = np.expm1(2 * rate * LN2 / link.dimensions) / power  # by Shannon's limit, at least this
+    shannon = float(10 * np.log10(snr)) if snr > 1e-30 else -check.MAX_SNR_DB
 
     snr_db, last = _newton(partial(rate_at, tol=None), shannon, rate, limit, LAST_ROUGH_STEP)
     # Where the rate is nearly flat, as between clusters of points, the coarse slope may mislead.
@@ -91,9 +92,10 @@ def _newton(
     while True:
         now = rate_at(snr_db)
         low, high = (snr_db, high) if now.value < rate else (low, snr_db)
-        step = _step(now, rate, limit)
+        step = (rate - now.value) / now.slope if now.slope > 0 else np.inf
         if abs(step) <= last_step:
             return snr_db + step, now
+        step = _long_step(now, rate, limit) or step
         if high - low < ACCURACY or abs(snr_db) > 2 * check.MAX_SNR_DB:
             return snr_db, now._replace(slope=0.0)
         if abs(step) <= min(reach, (high - low) / 2):
@@ -104,9 +106,14 @@ def _newton(
             snr_db, reach = snr_db + (reach if now.value < rate else -reach), 2 * reach
 
 
-def _step(now: _Rate, rate: float, limit: float) -> float:
-    """Newton's, for ln(-ln(1 - R / H)). That is nearly linear in dB, at low SNR as at high."""
+def _long_step(now: _Rate, rate: float, limit: float) -> float | None:
+    """Newton's, for ln(-ln(1 - R / H)). That is nearly linear in dB, at low SNR as at high.
+
+    But not where a shaped BMI crosses 0, so a short step of this kind proves nothing.
+    """
     if not (0 < now.value < limit and now.slope > 0):
-        return np.inf
+        return None
     found, wanted = -np.log1p(-now.value / limit), -np.log1p(-rate / limit)
-    return float(np.log(wanted / found) * found * (limit - now.value) / now.slope)
+    if not (found and wanted):
+        return None
+    return float((np.log(wanted) - np.log(found)) * found * (limit - now.value) / now.slope)

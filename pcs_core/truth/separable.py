@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_core.arrays import BoolArray, FloatArray, IntArray, blocks, log
+from pcs_core.noise_models import WINDOW
 from pcs_core.truth.grids import (
-    WINDOW,
     Lattice,
     clusters,
     hermite_rule,

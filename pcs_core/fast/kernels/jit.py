@@ -1,8 +1,6 @@
 """How kernels are compiled."""
 
-import atexit
 import logging
-import pickle
 import re
 import zlib
 from collections.abc import Callable
@@ -11,8 +9,6 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
-from numba.core import caching, serialize
-from numba.core.compiler_lock import global_compiler_lock
 
 from pcs_core.fast import SOURCE_AT_IMPORT, read_source
 from pcs_core.fast.fallback import guarded
@@ -30,7 +26,7 @@ def _built_from(module: str) -> list[str]:
     found = [module]
     for name in found:
         text = SOURCE_AT_IMPORT.get(name, b"").decode()
-        imported = re.findall(r"^from pcs_core\.fast\.([\w.]+) import", text, re.MULTILINE)
+        imported = re.findall(r"^ *from pcs_core\.fast\.([\w.]+) import", text, re.MULTILINE)
         found += [it for it in imported if it not in (*found, "fallback")]
     return found
 
@@ -40,63 +36,12 @@ def _checksum(module: str) -> int:
     return zlib.crc32(b"".join(texts))
 
 
-class _CheckedFiles(caching.IndexDataCacheFile):
-    """Machine code is saved with its key and a checksum, and is run only if both are right.
-
-    Two processes that save at once can leave one's key pointing at the other's code.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        entry = serialize.dumps((key, data))
-        super().save(key, (zlib.crc32(entry), entry))
-
-    def load(self, key: Any) -> Any:
-        checksum, entry = super().load(key) or (None, b"")
-        if zlib.crc32(entry) != checksum:
-            return None
-        saved_key, data = pickle.loads(entry)
-        return data if saved_key == key else None
-
-
-class _Cache(caching.FunctionCache):
-    """Whatever is wrong with it costs a compilation, and not the run."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._cache_file: Any
-        self._cache_file.__class__ = _CheckedFiles
-
-    def load_overload(self, *arguments: Any) -> Any:
-        with suppress(Exception):
-            return super().load_overload(*arguments)
-        with suppress(Exception):
-            self.flush()
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception:
-            _say_that_nothing_is_cached()
-
-
-class _NoCache(caching.NullCache):
-    def save_overload(self, *arguments: Any) -> None:
-        _say_that_nothing_is_cached()
-
-
 @cache
 def _say_that_nothing_is_cached() -> None:
     logging.getLogger("pcs_ref").warning(
         "Numba cannot write its cache, so every run compiles again. Set NUMBA_CACHE_DIR to a "
         "folder that can be written."
     )
-
-
-@atexit.register
-def _let_a_compilation_end() -> None:
-    """After Ctrl-C a helper may still be at it, and LLVM must not be unloaded under that."""
-    with global_compiler_lock:
-        pass
 
 
 def kernel(function: Function) -> Function:
@@ -110,14 +55,29 @@ def kernel(function: Function) -> Function:
     if numba.config.DISABLE_JIT:
         return function
     function.__qualname__ += f"_{_checksum(function.__module__.removeprefix('pcs_core.fast.')):08x}"
-    compiled = numba.njit(**_OPTIONS)(function)
-    try:
-        compiled._cache = _Cache(function)
-    except (RuntimeError, OSError):  # Numba finds no folder
-        compiled._cache = _NoCache()
+    compiled, is_cached = _with_a_cache(function)
     compile_for = compiled._compile_for_args  # Numba calls it for arguments of new types
-    compiled._compile_for_args = lambda *arguments: guarded(partial(compile_for, *arguments))
+
+    def load_or_compile(*arguments: Any) -> Any:
+        if not is_cached:
+            _say_that_nothing_is_cached()
+        return compile_for(*arguments)
+
+    compiled._compile_for_args = lambda *arguments: guarded(partial(load_or_compile, *arguments))
     return compiled
+
+
+def _with_a_cache(function: Callable[..., Any]) -> tuple[Any, bool]:
+    """Our checked one; or Numba's own, should its private names have changed; or none."""
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except Exception:  # as when Numba finds no folder
+        return numba.njit(**_OPTIONS)(function), False
+    with suppress(Exception):
+        from pcs_core.fast.kernels.checked_cache import CheckedCache
+
+        compiled._cache = CheckedCache(function, if_unsaved=_say_that_nothing_is_cached)
+    return compiled, True
 
 
 def helper(function: Function) -> Function:

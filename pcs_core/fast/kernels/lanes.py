@@ -123,7 +123,7 @@ def _emit_with_exponent(context: Any, builder: Any, x: Any) -> Any:
 @_compiles_to(_emit_with_exponent, _LANES(_LANES))
 def with_exponent(x: Lanes) -> Lanes:
     """The power of two whose biased exponent is the lowest bits of x."""
-    return (x.view(np.int64) << 52).view(np.float64)
+    return (np.asarray(x).view(np.int64) << 52).view(np.float64)
 
 
 def _emit_exponent(context: Any, builder: Any, x: Any) -> Any:
@@ -134,7 +134,7 @@ def _emit_exponent(context: Any, builder: Any, x: Any) -> Any:
 @_compiles_to(_emit_exponent, _LANES(_LANES))
 def exponent(x: Lanes) -> Lanes:
     """The biased exponent of a positive x."""
-    return (x.view(np.int64) >> 52).astype(np.float64)
+    return (np.asarray(x).view(np.int64) >> 52).astype(np.float64)
 
 
 def _emit_add_to(context: Any, builder: Any, sums: Any, index: Any, values: Any) -> Any:

@@ -1,0 +1,80 @@
+"""The helper threads: how many there are, and that nothing waits for one that cannot come.
+
+Each runs in a fresh process, which ends itself should it hang.
+"""
+
+import os
+
+import pytest
+from support import python
+
+HEAD = """
+import faulthandler, threading, numpy as np, pcs_ref as pr
+faulthandler.dump_traceback_later(300, exit=True)
+inputs = pr.qam(16), pr.AWGN(9), None
+batch = pr.draw_batch(*inputs, 2**15, rng=1)
+"""
+
+
+def printed(code, **environment):
+    done = python("-c", HEAD + code, **environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_one_worker_leaves_no_thread_and_a_sweep_leaves_one_pool():
+    code = """
+pr.learn(*inputs[:2], epochs=1, workers=1)
+print(threading.active_count())
+batch = pr.draw_batch(*inputs, 2**19, rng=1)
+for workers in range(1, 33):
+    pr.weighted_rate(*inputs, batch, workers=workers)
+print(threading.active_count())"""
+    assert printed(code) == ["1", "32"]
+
+
+def test_a_demapper_may_hold_a_lock_while_it_loads_a_kernel():
+    """The main thread takes the lock first, and goes on only once the helper waits for it."""
+    code = """
+lock, held, helper_waits = threading.Lock(), threading.Event(), threading.Event()
+class Locking:
+    def log_likelihood(self, y, x):
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main:
+            held.wait(), helper_waits.set()
+        with lock:
+            if is_main:
+                held.set(), helper_waits.wait()
+            pr.llrs(*inputs, np.zeros(999, complex))
+        return inputs[1].log_likelihood(y, x)
+link = pr.qam(16), pr.AWGN(9, "peak"), None, batch
+print(np.isfinite(pr.weighted_rate(*link, demapper=Locking(), workers=2).value))"""
+    assert printed(code) == ["True"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_after_an_interrupted_compilation_works(tmp_path):
+    code = """
+import multiprocessing, signal
+from numba.core import event
+from pcs_core.fast import fallback
+class Interrupt(event.Listener):
+    def on_start(self, _):
+        event.unregister("numba:compile", self)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    def on_end(self, _):
+        pass
+def draw():
+    return fallback.load_kernels().standard_normal(np.random.default_rng(1), (1,)).item()
+def in_the_child():
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+    return draw()
+signal.signal(signal.SIGINT, signal.default_int_handler)
+fallback.load_kernels()
+event.register("numba:compile", Interrupt())
+try:
+    draw()
+except KeyboardInterrupt:
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(pool.apply_async(in_the_child).get(200) == np.random.default_rng(1).standard_normal())"""
+    assert printed(code, NUMBA_CACHE_DIR=str(tmp_path)) == ["True"]
