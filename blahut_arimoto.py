@@ -119,13 +119,13 @@ class _Matrix:
 
 def _upper_bound(d: FloatArray, cost: FloatArray) -> float:
     """The least max_m (d_m - lambda cost_m): the convex hull of the (cost_m, d_m), at cost 0."""
-    cheap, dear = cost < 0, cost > 0
-    if not (cheap.any() and dear.any()):
+    cheap, costly = cost < 0, cost > 0
+    if not (cheap.any() and costly.any()):
         return float(d[cost == 0].max())
     slope, height = 0.0, -np.inf
-    while True:  # raise a chord between a cheap and a dear input until no input lies above it
+    while True:  # raise a chord between a cheap and a costly input until no input lies above it
         above = d - slope * cost
-        i, j = (np.where(side, above, -np.inf).argmax() for side in (cheap, dear))
+        i, j = (np.where(side, above, -np.inf).argmax() for side in (cheap, costly))
         raised = (d[i] * cost[j] - d[j] * cost[i]) / (cost[j] - cost[i])
         if raised <= height:
             return float(above.max())

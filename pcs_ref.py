@@ -65,7 +65,7 @@ from pcs_core.truth.boltzmann import best_maxwell_boltzmann
 from pcs_core.truth.quadrature import exact_rate
 from pcs_core.truth.required_snr import snr_for_rate
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 __path__ = package_path(__file__)  # makes the other three scripts parts of this one
 
 from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity
@@ -298,7 +298,8 @@ def learn(
     callback: called as callback(epoch, p) after each epoch, counted from 1 within its start.
     average: return the mean of p over the last half of the epochs, in place of the last p.
     """
-    link, engine = make_link(constellation, channel, metric, demapper), Backend(backend, workers)
+    link = make_link(constellation, channel, metric, demapper)
+    engine = Backend(backend, workers, repeated=True)
     check.choice("method", method, METHODS)
     size = sample_count("batch_size", batch_size, link.size)
     epochs, batches = check.count("epochs", epochs, 0), check.count("batches", batches)

@@ -1,6 +1,6 @@
 """Exact rates of many kinds of constellation: as given, turned, and in another order.
 
-Neither changes a rate. A rule that exploits the points' structure must never make them dearer.
+Neither changes a rate. A rule that exploits the points' structure must never make them slower.
 """
 
 import tracemalloc

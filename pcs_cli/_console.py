@@ -23,6 +23,9 @@ class _Notices(logging.StreamHandler):
         progress.clear()
         super().emit(record)
 
+    def format(self, record: logging.LogRecord) -> str:
+        return super().format(record).replace('backend="numpy"', "learn's --backend numpy")
+
 
 @contextmanager
 def console(*, patient: bool) -> Iterator[None]:

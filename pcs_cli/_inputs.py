@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 import pcs_ref as pr
 from pcs_cli import _saving
 from pcs_cli._console import notice
-from pcs_core.constellation import coordinates, energies, from_rows
+from pcs_core.constellation import coordinates, energies, from_rows, kind_of_points
 from pcs_core.protocols import memoryless
 from pcs_core.scaling import scale
 from pcs_core.validation import distribution
@@ -132,7 +132,8 @@ def _channels(args: Namespace) -> tuple[list[dict[str, float]], Callable[..., An
 def operating_points(args: Namespace) -> list[OperatingPoint]:
     """It also writes the defaults that it chose, and the seed, into args."""
     places, channel_at = _channels(args)
-    if args.seed is None and args.command not in ("rate", "capacity"):
+    draws = args.command not in ("rate", "capacity") or getattr(args, "compare", None) is not None
+    if args.seed is None and draws:
         args.seed = secrets.randbelow(2**31)
     if args.constellation is None:
         args.constellation = "256qam" if args.sigma1 is None else "8intensity"
@@ -189,6 +190,23 @@ def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, 
     if distributions is not None and not at:
         notice(f"{args.constellation}: its probabilities are not used")
     return c, distributions
+
+
+def rival_constellation(args: Namespace, point: OperatingPoint) -> pr.Constellation:
+    """The one that --compare names, or else the point's own."""
+    if args.compare is True:
+        return point.constellation
+    c, _ = constellation(Namespace(constellation=args.compare, labels=None, variable=None), at=[])
+    if c.dimensions != point.constellation.dimensions:
+        kinds = [kind_of_points(it.dimensions) for it in (c, point.constellation)]
+        raise ValueError(
+            f"--compare {args.compare} has {kinds[0]} points, and yours are {kinds[1]}, so their "
+            "rates a symbol do not compare; pass a constellation of your kind"
+        )
+    if args.metric == "bmi" and c.labels is None:
+        raise ValueError(f"--compare {args.compare} has no labels, so no BMI; pass one with labels")
+    point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
+    return c
 
 
 def _named(text: str) -> pr.Constellation | None:

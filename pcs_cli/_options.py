@@ -110,7 +110,7 @@ def _metric(purpose: str, default: str | None = None) -> Options:
 
 
 def _starts(function: Any) -> dict[str, Any]:
-    purpose = "the number of starts, of which the best end is kept"
+    purpose = "the number of starts, of which the best result is kept"
     return _number("K", purpose, _default(function, "starts"))
 
 
@@ -129,6 +129,17 @@ _LEARN: Options = {
     "--backend": _choice(["numba", "numpy"], "compiled kernels, or plain and far slower NumPy"),
     "--average": _switch("return the mean p of the last half of the epochs"),
     "--no-optimum": _switch("leave out the best Maxwell-Boltzmann distribution and the optimum"),
+}
+_RATE: Options = {
+    **_metric("the rate that --compare compares; both are given, and bmi insists on labels"),
+    "--compare": _value(
+        "CONSTELLATION",
+        "set the result beside uniform p, the best MB and the optimum, on this constellation or "
+        "else on the same points, and give its gain in dB",
+        "no comparison",
+        nargs="?",
+        const=True,
+    ),
 }
 _OPTIMIZE: Options = {
     **_metric("the rate to maximise", "bmi; without labels, mi"),
@@ -183,12 +194,7 @@ _REPRODUCE: Options = {
 }
 _COMMANDS: dict[Any, Options] = {
     _learn.learn: _LINK | _P | _DEMAPPER | _LEARN | _SEED | _WORKERS | _FILES,
-    _rates.rate: _LINK
-    | _P
-    | _DEMAPPER
-    | _metric("both are given; bmi insists on labels")
-    | _SEED
-    | _FILES,
+    _rates.rate: _LINK | _P | _DEMAPPER | _RATE | _SEED | _FILES,
     _rates.optimize: _LINK | _P | _DEMAPPER | _OPTIMIZE | _SEED | _FILES,
     _rates.capacity: _LINK | _CAPACITY | _SEED | _FILES,
     _rates.snr: _CONSTELLATION | _P | _SNR | _CONSTRAINT | _JSON,

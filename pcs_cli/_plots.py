@@ -1,6 +1,7 @@
 """Draw a distribution on its constellation, beside the learning curve or the sweep."""
 
 import io
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -90,25 +91,40 @@ def plot_results(
     rows: list[Row],
     *,
     metric: str = "",
+    name: str = "learned",
     curve: Curve | None = None,
 ) -> None:
-    """Of a sweep, the middle point's p is drawn. metric is that of the rivals, if rows hold any."""
+    """Of a sweep, the middle point's p is drawn.
+
+    If the rows hold rivals, metric is theirs, and name is what the result is called beside them.
+    """
     point, row = points[len(rows) // 2], rows[len(rows) // 2]
-    c = from_rows(row.get("points", point.constellation.points), point.constellation.labels)
-    views = 1 if c.dimensions <= 2 else 2
-    with_gain = len(rows) > 1 and "uniform" in row
-    figure, panels = new_figure(views + (len(rows) > 1 or curve is not None) + with_gain)
-    labelled = "points" in row and c.labels is not None and len(c) <= MOST_LABELS
-    for axes, view in zip(panels, _VIEWS[c.dimensions], strict=False):
-        _draw_points(axes, c, row["p"], view, labelled=labelled)
+    place, has_rivals = list(point.place), "uniform" in row
+    further: list[Callable[[Any], None]] = []
     if curve is not None:
-        _draw_curve(panels[-1], curve, row, metric.upper())
+        further.append(lambda axes: _draw_curve(axes, curve, row, metric.upper()))
     elif len(rows) > 1:
-        _draw_rates(panels[views], list(point.place), rows, metric)
-    if with_gain:
-        _draw_gains(panels[-1], list(point.place), rows, metric)
-    what = "Points and p" if "points" in row else "p"
-    figure.suptitle(f"{what} for {point.heading} {point.label}", fontsize=11)
+        further.append(lambda axes: _draw_rates(axes, place, rows, metric))
+        if has_rivals:
+            further.append(lambda axes: _draw_gains(axes, place, rows, metric, name))
+        if any("gain_db" in it for it in rows):
+            styles, y_label = {"gain_db": (name, "o-")}, "SNR gain over uniform (dB)"
+            further.append(lambda axes: _draw_sweep(axes, place, rows, styles, y_label))
+    elif has_rivals:
+        further.append(lambda axes: _draw_rivals(axes, row, metric, name))
+
+    c = from_rows(row.get("points", point.constellation.points), point.constellation.labels)
+    views = _VIEWS[c.dimensions]
+    figure, panels = new_figure(len(views) + len(further))
+    labelled = "points" in row and c.labels is not None and len(c) <= MOST_LABELS
+    for axes, view in zip(panels, views, strict=False):
+        _draw_points(axes, c, row["p"], view, labelled=labelled)
+    for axes, draw in zip(panels[len(views) :], further, strict=True):
+        draw(axes)
+    title = f"{'Points and p' if 'points' in row else 'p'} for {point.heading} {point.label}"
+    if len(rows) > 1 and "points" not in row and all((it["p"] == row["p"]).all() for it in rows):
+        title = f"p, and its rates on {point.channel_text}"
+    figure.suptitle(title, fontsize=11)
     save(figure, path)
 
 
@@ -156,6 +172,21 @@ def _draw_curve(axes: Any, curve: Curve, row: Row, metric: str) -> None:
     label(axes, "epoch", f"{text} {BIT}")
 
 
+def _draw_rivals(axes: Any, row: Row, metric: str, name: str) -> None:
+    names = {
+        "uniform": "uniform",
+        metric: name,
+        "maxwell_boltzmann": "best MB",
+        "optimum": "optimum",
+        "shannon": "Shannon limit",
+    }
+    for key in (it for it in names if it in row):
+        axes.plot(row[key], names[key], "o", color="C0" if key == metric else "k")
+    if "gain_db" in row:
+        axes.set_title(f"gain over uniform: {row['gain_db']:z.2f} dB", fontsize=10)
+    label(axes, f"{metric.upper()} {BIT}", "")
+
+
 def _draw_rates(axes: Any, place: list[str], rows: list[Row], metric: str) -> None:
     rivals = {
         "maxwell_boltzmann": (f"{metric.upper()} of the best MB", "^-."),
@@ -165,9 +196,9 @@ def _draw_rates(axes: Any, place: list[str], rows: list[Row], metric: str) -> No
     _draw_sweep(axes, place, rows, styles, f"rate {BIT}")
 
 
-def _draw_gains(axes: Any, place: list[str], rows: list[Row], metric: str) -> None:
+def _draw_gains(axes: Any, place: list[str], rows: list[Row], metric: str, name: str) -> None:
     styles = {
-        metric: ("learned", "o-"),
+        metric: (name, "o-"),
         "maxwell_boltzmann": ("best MB", "^-."),
         "optimum": ("optimum", "k:"),
     }
@@ -184,7 +215,7 @@ def _draw_sweep(
     for row in sorted(rows, key=lambda row: row[along]):
         lines.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
     for (fixed, line), (key, (text, style)) in product(lines.items(), styles.items()):
-        if key in rows[0]:
-            x, y = ([row[k] for row in line] for k in (along, key))
+        if any(key in row for row in rows):
+            x, y = ([row.get(k, np.nan) for row in line] for k in (along, key))
             axes.plot(x, y, style, ms=4, label=text + fixed)
     label(axes, AXES[along], y_label)

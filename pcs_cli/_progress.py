@@ -15,6 +15,11 @@ def _minutes(seconds: float) -> str:
     return f"{round(seconds) // 60}:{round(seconds) % 60:02d}"
 
 
+def _show_notices() -> None:
+    for handler in logging.getLogger("pcs_ref").handlers:
+        handler.flush()
+
+
 class _Progress(logging.Handler):
     """Redrawn on a terminal, and else printed every few seconds, by a thread of its own."""
 
@@ -22,6 +27,7 @@ class _Progress(logging.Handler):
         super().__init__()
         self.screen = threading.RLock()
         self.shown, self.drawn = time.monotonic(), 0  # drawn: the length of the line
+        self.is_compiling = False
         self.plan(0)
         self.stage("working")
 
@@ -39,7 +45,11 @@ class _Progress(logging.Handler):
         self.done += amount
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.detail = f", {record.getMessage()}"
+        if hasattr(record, "is_compiling"):  # its notice stands in for the line
+            _show_notices()
+            self.is_compiling, self.shown = record.is_compiling, time.monotonic()
+        else:
+            self.detail = f", {record.getMessage()}"
 
     def _how_far(self) -> str:
         """The first part of the work may compile a kernel, so only later ones tell the pace."""
@@ -52,8 +62,7 @@ class _Progress(logging.Handler):
 
     def show(self) -> None:
         line = f"{self.text}{self.detail}: {self._how_far()}"
-        for handler in logging.getLogger("pcs_ref").handlers:  # notices come first
-            handler.flush()
+        _show_notices()
         with self.screen, suppress(OSError, ValueError):  # no run may end for this line's sake
             self.shown = time.monotonic()
             if sys.stderr.isatty():  # spaces wipe the last line, as not every console has escapes
@@ -71,7 +80,8 @@ class _Progress(logging.Handler):
 
     def _tick(self, ended: threading.Event) -> None:
         while not ended.wait(0.25):
-            if self.drawn or time.monotonic() - self.shown > QUIET:
+            is_due = time.monotonic() - self.shown > QUIET and not self.is_compiling
+            if self.drawn or is_due:
                 self.show()
 
     @contextmanager

@@ -10,14 +10,17 @@ import numpy as np
 import pcs_ref as pr
 from pcs_cli import _plots, _saving, _writing
 from pcs_cli._console import Row, notice, point_text, say, say_json, say_row
+from pcs_cli._exact import optimum, rates
 from pcs_cli._inputs import (
     OperatingPoint,
     constellation_and_p,
     operating_points,
+    rival_constellation,
     sweep,
     within_limit,
 )
 from pcs_cli._progress import progress
+from pcs_cli._rivals import Rivals
 from pcs_core.constellation import coordinates
 from pcs_core.validation import distribution
 
@@ -25,7 +28,8 @@ _HEADINGS = {"mi": "MI", "bmi": "BMI", "metric": "maximised"}
 
 
 def prepare(args: Namespace) -> list[OperatingPoint]:
-    inputs = [getattr(args, name, None) for name in ("constellation", "labels", "probabilities")]
+    names = "constellation", "labels", "probabilities", "compare"
+    inputs = [it for name in names if isinstance(it := getattr(args, name, None), str)]
     if args.out is not None:
         _writing.check_path("--out", args.out, (".json", ".csv", ".mat"), inputs)
     if args.plot is not None:
@@ -40,22 +44,6 @@ def say_that_entropy_is_a_start(args: Namespace) -> None:
             "--entropy only sets the start, and the result may have any entropy. For the rate at "
             "a fixed entropy, use the command rate."
         )
-
-
-def exact(point: OperatingPoint, p: Any, metric: str) -> pr.ExactRate:
-    progress.stage(f"{point.label}, exact {metric.upper()}")
-    link = point.constellation, point.channel
-    return pr.exact_rate(*link, p, metric=metric, demapper=point.demapper)
-
-
-def rates(point: OperatingPoint, p: Any) -> Row:
-    """Without labels there is no BMI."""
-    p = replace(point, p=p).distribution
-    metrics = ["mi"] if point.constellation.labels is None else ["mi", "bmi"]
-    results = {metric: exact(point, p, metric) for metric in metrics}
-    values = {metric: result.value for metric, result in results.items()}
-    error = max(result.error for result in results.values())
-    return {"entropy": pr.entropy(p)} | values | {"error": error, "p": p}
 
 
 def _tabulate(
@@ -91,8 +79,26 @@ def _tabulate(
 
 
 def rate(args: Namespace) -> None:
-    """exact entropy, MI and BMI, in bit"""
-    _tabulate(args, prepare(args), lambda point: rates(point, point.p))
+    """exact entropy, MI and BMI, in bit; with --compare, beside their rivals"""
+    points = prepare(args)
+    if args.compare is None:
+        _tabulate(args, points, lambda point: rates(point, point.p))
+        return
+    rivals = Rivals(args, rival_constellation(args, points[0]), name="yours")
+    keeper = _saving.Keeper(args, points[0].constellation)
+    rows: list[Row] = []
+    progress.plan(len(points))
+    for point in points:
+        comparison = rivals.beside(point, point.p)
+        rows.append(comparison.row)
+        keeper.keep(rows, complete=len(rows) == len(points))
+        title = args.constellation
+        if args.compare is not True:
+            title += f" beside {args.compare}"
+        rivals.say(comparison, f"{title}, {point.heading} {point.label}")
+        progress.advance()
+    if args.plot:
+        _plots.plot_results(args.plot, points, rows, metric=args.metric, name=rivals.name)
 
 
 def optimize(args: Namespace) -> None:
@@ -115,12 +121,6 @@ def optimize(args: Namespace) -> None:
         notice(
             "This is a lower bound on the optimum: the best of the maxima that the starts led to."
         )
-
-
-def optimum(point: OperatingPoint, args: Namespace, **options: Any) -> pr.Optimum:
-    progress.stage(f"{point.label}, the best {args.metric.upper()}")
-    options |= {"metric": args.metric, "rng": args.seed, "demapper": point.demapper}
-    return pr.optimize(point.constellation, point.channel, **options)
 
 
 def capacity(args: Namespace) -> None:

@@ -40,6 +40,8 @@ class Keeper:
         content = _results(self.path.suffix.lower(), self.settings, self.constellation, rows)
         if complete:
             write(self.path, content)
+            if self.path.suffix.lower() == ".csv" and len({"gain_db" in it for it in rows}) > 1:
+                notice(f"{self.path} lacks gain_db, as some points have none; .json would hold it")
         try:
             if not complete:
                 self.unfinished = self.unfinished or _free_name(self.path)
@@ -91,7 +93,8 @@ def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -
         return (
             json.dumps(plain(head | {"points": points, "labels": labels, "results": rows})) + "\n"
         )
-    columns = {key: [row[key] for row in rows] for key in rows[0]}
+    keys = max(rows, key=len)  # a gain may be missing at some operating points
+    columns = {key: [row.get(key, np.nan) for row in rows] for key in keys}
     # What a double cannot hold, such as a large seed, is text.
     texts = [
         k for k, (v, *_) in columns.items() if type(v) is str or (type(v) is int and v > 2**53)
@@ -107,10 +110,11 @@ def _results(suffix: str, settings: Row, c: pr.Constellation, rows: list[Row]) -
     ]
     for symbol, bits in zip(symbols, () if labels is None else labels, strict=False):
         symbol["label"] = "".join(map(str, bits))
+    left_out = {"p", *texts, *(key for key in keys if any(key not in row for row in rows))}
     table = [
         symbol
         | {"probability": p}
-        | {key: value for key, value in row.items() if key not in ("p", *texts)}
+        | {key: value for key, value in row.items() if key not in left_out}
         for row in rows
         for symbol, p in zip(symbols, row["p"].tolist(), strict=True)
     ]

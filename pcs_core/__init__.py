@@ -1,7 +1,7 @@
 """What the four scripts stand on. Private: the public names are those of `pcs_ref`.
 
-This ground floor has constellations, links, batches, results and checks. The folders fast/,
-truth/, files/ and measured/ stand on it, and not on each other.
+The base modules here have constellations, links, batches, results and checks. The folders fast/,
+truth/, files/ and measured/ import those, and not each other.
 """
 
 import sys

@@ -24,6 +24,10 @@ METRICS = {"mi": "mi", "bmi": "bmi", "gmi": "bmi"}  # in optics, the BMI is call
 _METRIC_NAMES = tuple(METRICS)
 
 
+class MissingMethod(ValueError):
+    """A channel or a demapper lacks one that a gradient needs."""
+
+
 @dataclass(frozen=True)
 class Link:
     """Everything that defines a rate, apart from p. Build it with `make_link`.
@@ -185,7 +189,7 @@ def _call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatA
     name = f"{type(model).__name__}.{method}"
     answer = getattr(model, method, lambda *_: None)(*arguments)
     if answer is None:
-        raise ValueError(f"{name} is missing, and this gradient needs it; define it")
+        raise MissingMethod(f"{name} is missing, and this gradient needs it; define it")
     result = np.asarray(check.numbers(f"the result of {name}", answer), dtype=np.float64)
     if result.shape != shape:
         raise ValueError(f"{name} returned shape {result.shape}; it must return {shape}")

@@ -66,10 +66,13 @@ class Estimate(_Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactRate(_Result):
-    """A rate by quadrature. error estimates |value - truth|, and errs on the safe side."""
+    """A rate by quadrature. error estimates |value - truth|, and errs on the safe side.
+
+    gradient is None where it would need a derivative that the channel or the demapper lacks.
+    """
 
     value: float
-    gradient: FloatArray
+    gradient: FloatArray | None
     error: float
     points_gradient: FloatArray | None
 

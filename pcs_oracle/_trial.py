@@ -96,23 +96,18 @@ class Trial:
     def reference(self, result: pr.ExactRate | pr.Estimate) -> tuple[Numbers, Numbers]:
         """The right numbers, with the gradient in p along the simplex; and their tolerances."""
         accepted = self.settings.tolerance
-        if isinstance(result, pr.ExactRate):
-            unit = self.unit + 10 * result.error
+        unit = self.unit + (10 * result.error if isinstance(result, pr.ExactRate) else 0)
+        right = {"value": np.array(result.value)}
+        tolerance = {"value": np.array(unit * max(1, abs(result.value)) + accepted)}
+        if result.gradient is not None:
             parts = [result.gradient, self.surprisal]
-        else:
-            unit, parts = self.unit, list(vars(result.terms).values())
-        right = {
-            "value": np.array(result.value),
-            "gradient": self.along_simplex(result.gradient),
-            "along_p": np.zeros(1),
-        }
-        if self.settings.parameter == "weights":  # the paper's (3) is right too
-            right["along_p"] = np.array([0.0, self.along_p(result.gradient)])
-        tolerance = {
-            "value": np.array(unit * max(1, abs(result.value)) + accepted),
-            "gradient": unit * self.magnitude(parts) + accepted,
-        }
-        tolerance["along_p"] = self.along_p(tolerance["gradient"])
+            if isinstance(result, pr.Estimate):
+                parts = list(vars(result.terms).values())
+            right |= {"gradient": self.along_simplex(result.gradient), "along_p": np.zeros(1)}
+            if self.settings.parameter == "weights":  # the paper's (3) is right too
+                right["along_p"] = np.array([0.0, self.along_p(result.gradient)])
+            tolerance["gradient"] = unit * self.magnitude(parts) + accepted
+            tolerance["along_p"] = self.along_p(tolerance["gradient"])
         if (gradient := result.points_gradient) is not None:
             margin = unit * (np.abs(gradient).max() + 1 / np.abs(self.points).max())
             margin += accepted * self.points_allowance(gradient)
@@ -275,6 +270,8 @@ def conjugated(points_gradient: Array) -> Array:
 def reading_of(trial: Trial, answer: Numbers) -> Reading:
     in_points = answer.get("points_gradient")
     result = trial.solve(points=in_points is not None)
+    if result.gradient is None and "gradient" in answer:
+        result = trial.solve(points=True)  # it names the method that the channel lacks
     return Reading(
         trial,
         answer,

@@ -5,7 +5,7 @@ import pytest
 from support import DATA
 
 from pcs_cli import _progress, main
-from pcs_core.fast import fallback
+from pcs_core.fast import backend, fallback
 
 # A background job ignores SIGINT, and so would the processes that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -26,6 +26,11 @@ def pytest_collection_modifyitems(items):
 def no_kernel_fails_unseen():
     yield
     assert not fallback.failures
+
+
+@pytest.fixture(autouse=True)
+def small_calls_reach_the_kernels(monkeypatch):
+    monkeypatch.setattr(backend, "LEAST_WORK", 0)
 
 
 @pytest.fixture(autouse=True)

@@ -36,8 +36,16 @@ def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
 def test_commands_parse_and_links_resolve(page):
     for line in re.findall(r"(?:pcs-ref|pcs_ref\.py) (.*)", "".join(blocks(page, "sh"))):
         assert _options.parse(shlex.split(line, comments=True)).run
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", it.lower()).replace(" ", "-") for it in headings}
 
 
 @slow
@@ -56,4 +64,5 @@ def test_the_first_command_prints_what_the_readme_shows(run):
     assert number.sub("", printed) == number.sub("", shown)
     for yours, ours in zip(printed.splitlines(), shown.splitlines(), strict=True):
         numbers = [list(map(float, number.findall(it)))[-3:] for it in (yours, ours)]
-        close(*numbers, 1e-4 if "learned" in ours else 2e-6)
+        # A learned rate that is 1e-4 bit off moves the gain by 3e-4 dB, and it has three decimals.
+        close(*numbers, 2e-3 if "gain" in ours else 1e-4 if "learned" in ours else 2e-6)

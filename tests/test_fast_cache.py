@@ -29,7 +29,11 @@ def misses(tmp_path):
     def misses(before="", kinds="d", notices=0, cache=tmp_path / "cache"):
         code = before + DRAW.format(repr(kinds))
         done = python("-c", code, cwd=tmp_path, NUMBA_CACHE_DIR=str(cache))
-        assert done.stderr.count("\n") == done.stderr.count("NUMBA_CACHE_DIR") == notices
+        compiling = done.stderr.count("Numba is compiling")
+        assert (
+            done.stderr.count("\n") - compiling == done.stderr.count("NUMBA_CACHE_DIR") == notices
+        )
+        assert compiling == (int(done.stdout) > 0) or notices
         return int(done.stdout)
 
     return misses
@@ -113,3 +117,32 @@ def test_a_renamed_private_name_costs_only_the_checked_cache(misses):
     renamed = "import sys; sys.modules['pcs_core.fast.kernels.checked_cache'] = None\n"
     assert [misses(renamed), misses(renamed)] == [1, 0]
     assert misses("import numba.core.caching as c; del c.IndexDataCacheFile\n", notices=1) == 1
+
+
+def test_a_small_call_takes_no_kernel_and_learn_does():
+    code = """
+import sys, pcs_ref as pr
+inputs = pr.qam(16), pr.AWGN(9), None
+for estimator in (pr.weighted_rate, pr.aref_rate):
+    estimator(*inputs, pr.draw_batch(*inputs, 255, rng=1))
+print("numba" in sys.modules)
+pr._sums = None
+pr.weighted_rate(*inputs, pr.draw_batch(*inputs, 256, rng=1))
+print(pr.learn(*inputs[:2], epochs=1, batch_size=16).rate > 0)"""
+    assert python("-c", code).stdout.split() == ["False", "True"]
+
+
+@slow
+def test_a_command_shows_one_notice_and_no_progress_while_it_compiles(tmp_path):
+    """The line of progress is due all the time here, so any that is printed would show."""
+    code = """
+import sys, pcs_cli
+from pcs_cli import _progress
+from pcs_core.fast import notices
+_progress.QUIET, ends = 0, notices.compilation_ends
+notices.compilation_ends = lambda: print("compiled", file=sys.stderr) or ends()
+pcs_cli.main("learn --constellation 4qam --epochs 1 --no-optimum --workers 1".split())"""
+    errors = python("-c", code, NUMBA_CACHE_DIR=str(tmp_path)).stderr
+    assert errors.count("Numba is compiling") == 1
+    notice, following, *_ = errors[errors.index("Numba is compiling") :].splitlines()
+    assert "--backend numpy" in notice and following == "compiled"

@@ -152,6 +152,8 @@ def test_no_array_of_samples_by_points_is_held(backend):
 
 AGREES = """
 import pcs_ref as pr
+from pcs_core.fast import backend
+backend.LEAST_WORK = 0
 def agrees(c=pr.qam(16), channel=pr.AWGN(9), size=200):
     batch = pr.draw_batch(c, channel, None, size, rng=1)
     for metric in ("mi", "bmi"):

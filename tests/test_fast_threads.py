@@ -76,5 +76,6 @@ try:
     draw()
 except KeyboardInterrupt:
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        print(pool.apply_async(in_the_child).get(200) == np.random.default_rng(1).standard_normal())"""
+        drawn = pool.apply_async(in_the_child).get(200)
+print(drawn == np.random.default_rng(1).standard_normal())"""
     assert printed(code, NUMBA_CACHE_DIR=str(tmp_path)) == ["True"]

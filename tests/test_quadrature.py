@@ -18,6 +18,7 @@ from support import (
     unpack,
 )
 
+import pcs_oracle
 import pcs_ref as pr
 from pcs_core.link import make_link
 from pcs_core.truth import quadrature
@@ -242,3 +243,37 @@ def test_the_required_snr_is_right_where_a_shaped_bmi_crosses_0(rate):
 def test_the_least_float_is_refused_as_a_rate_that_never_crosses_0():
     with pytest.raises(ValueError, match="too flat"):
         pr.required_snr(pr.pam(4), 5e-324)
+
+
+class WithoutDerivatives:
+    constraint = "average"
+
+    def __init__(self):
+        awgn = pr.AWGN(0)
+        self.transmit, self.output_window = awgn.transmit, awgn.output_window
+        self.log_likelihood = awgn.log_likelihood
+
+
+@pytest.mark.parametrize("rule", ["trapezoid", "gauss-hermite"])
+def test_a_channel_without_derivatives_gets_its_value(rule):
+    r = pr.exact_rate(pr.pam(4), WithoutDerivatives(), [0, 0.5, 0.5, 0], rule=rule)
+    assert r.gradient is None and abs(r.value - 0.4859441541) <= r.error + 1e-10 < 1e-8
+    assert pcs_oracle.compare(0.4859441541, None, pr.pam(2), WithoutDerivatives(), None).passed
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda *link: pr.exact_rate(*link, points_gradient=True),
+        lambda *link: pr.optimize(*link),
+        lambda *link: pr.capacity(*link),
+        lambda *link: pr.learn(*link, epochs=1, batch_size=64),
+        lambda *link: pcs_oracle.compare(None, [0] * 4, *link, None),
+    ],
+    ids=range(5),
+)
+def test_what_needs_the_gradient_names_the_missing_method(call):
+    with pytest.raises(
+        ValueError, match=r"WithoutDerivatives\.log_likelihood_gradients is missing"
+    ):
+        call(pr.pam(4), WithoutDerivatives())

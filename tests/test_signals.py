@@ -15,7 +15,8 @@ posix = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX
 @pytest.mark.parametrize("times", [3, pytest.param(21, marks=pytest.mark.slow)])
 def test_each_kind_of_long_call_can_be_interrupted_over_and_over(times):
     done = python(ROOT / "tests/interrupt.py", times)
-    assert (done.returncode, done.stdout, done.stderr) == (0, "all arrived\n", "")
+    errors = [line for line in done.stderr.splitlines() if "Numba is compiling" not in line]
+    assert (done.returncode, done.stdout, errors) == (0, "all arrived\n", [])
 
 
 def test_a_bug_in_a_kernel_reaches_the_caller(monkeypatch):

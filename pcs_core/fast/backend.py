@@ -17,7 +17,7 @@ from pcs_core.fast.threads import Result
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian
 
-LEAST_WORK = 4096  # samples times points; less is demapped faster without a kernel
+LEAST_WORK = 4096  # samples times points; a single call of less is not worth a kernel
 CHUNK_WORK = 2**21  # samples times points in the average chunk; less is not worth a thread
 SAMPLE_COST = 256  # what a sample costs apart from its points, in points
 NOISE_AHEAD = 2**19  # normal variables that are drawn at a time
@@ -27,9 +27,13 @@ Demapping = Callable[[Link, FloatArray, FloatArray, IntArray], tuple[FloatArray,
 
 
 class Backend:
-    """How to compute: with kernels where they apply or with NumPy alone, on some threads."""
+    """How to compute: with kernels where they apply or with NumPy alone, on some threads.
 
-    def __init__(self, name: str, workers: int | None) -> None:
+    repeated: whether many calls follow, which are worth a kernel however small each is.
+    """
+
+    def __init__(self, name: str, workers: int | None, *, repeated: bool = False) -> None:
+        self.least_work = 0 if repeated else LEAST_WORK
         self.compiled = check.choice("backend", name, ("numba", "numpy")) == "numba"
         self.asked = None if workers is None else check.count("workers", workers)
 
@@ -63,7 +67,9 @@ class Backend:
             return total
 
         parts: list[Derivatives] = []
-        kernels = self._kernels() if job.link.true_noise and job.link.assumed_noise else None
+        worthwhile = len(indices) * job.link.size >= self.least_work
+        has_kernel = job.link.true_noise and job.link.assumed_noise
+        kernels = self._kernels() if worthwhile and has_kernel else None
         if kernels and (kernel := kernels.for_batch(job)):
             with suppress(NumbaFailure):
                 parts = self._each(with_kernel, chunks)
@@ -76,10 +82,10 @@ class Backend:
     def demapped(
         self, in_numpy: Demapping, link: Link, p: FloatArray, y: FloatArray, sent: IntArray
     ) -> tuple[FloatArray, FloatArray]:
-        """What in_numpy(link, p, y, sent) would give. A few samples are not worth a kernel."""
+        """What in_numpy(link, p, y, sent) would give."""
         llrs = np.empty((len(y), 0 if link.bits is None else link.bits.shape[1]))
         scores, assumed = np.empty(len(sent)), link.assumed_noise
-        worthwhile = len(y) * link.size >= LEAST_WORK
+        worthwhile = len(y) * link.size >= self.least_work
         if worthwhile and isinstance(assumed, Gaussian) and (kernels := self._kernels()):
             kernel = kernels.for_demapping(link, p, assumed.sigma)
             arrays = np.ascontiguousarray(y), np.ascontiguousarray(sent), llrs, scores

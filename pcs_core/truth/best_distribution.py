@@ -116,8 +116,8 @@ def _climbed(
     """The rate and the p at which a climb on a coarse grid ends."""
     step, gain = search_settings(quadrature.link, small_gain)
     rival = rival if quadrature.link.size > MEDIUM else -np.inf
-    end = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
-    return evaluate(quadrature, end, quadrature.steps[2])[0], end
+    climbed = climb(partial(evaluate, quadrature, step=step), start, gain, rival)
+    return evaluate(quadrature, climbed, quadrature.steps[2])[0], climbed
 
 
 def _bit_by_bit(
@@ -128,16 +128,16 @@ def _bit_by_bit(
     while quadrature.link.metric == "bmi" and rate > before + LEAST_GAIN:
         before = rate
         for start in _promising_changes(quadrature, p, followed):
-            reached, end = _climbed(quadrature, start, rate, 1e-7)
+            reached, climbed = _climbed(quadrature, start, rate, 1e-7)
             if reached > rate + SAME_RATE:
-                rate, p = reached, end
+                rate, p = reached, climbed
     return rate, p
 
 
 def _challenge(
     quadrature: Quadrature, starts: Iterable[FloatArray], best: Optimum | None
 ) -> Optimum:
-    """Climb from each start, and polish the highest end if it may beat `best`.
+    """Climb from each start, and polish the best result if it may beat `best`.
 
     The changes of bits come early, so that they do not depend on the seed, and so that later starts
     have a strong rival.
@@ -146,14 +146,14 @@ def _challenge(
     followed: set[tuple[float, float]] = set()
     rate, p = _bit_by_bit(quadrature, to_beat, best.p, followed) if best else (-np.inf, np.empty(0))
     for start in starts:
-        reached, end = _climbed(quadrature, start, rate, 1e-10)
+        reached, climbed = _climbed(quadrature, start, rate, 1e-10)
         if reached > rate + LEAST_GAIN:
-            rate, p = _bit_by_bit(quadrature, reached, end, followed)
+            rate, p = _bit_by_bit(quadrature, reached, climbed, followed)
         elif reached > rate:
-            rate, p = reached, end
+            rate, p = reached, climbed
     if best and rate <= to_beat + 1e-10:
         return best
-    progress.report("polishing the best end")
+    progress.report("polishing the best result")
     found = optimum_at(quadrature, polish(quadrature, p))
     return best if best and best.rate > found.rate - 1e-12 else found
 

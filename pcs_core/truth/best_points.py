@@ -96,7 +96,7 @@ def _optimum(link: Link, p: FloatArray, *, with_p: bool) -> Optimum:
 def best_points(
     link: Link, p: FloatArray, count: int, rng: np.random.Generator, *, with_p: bool
 ) -> Optimum:
-    """The best end of `count` climbs, at the power of the given points; or else those points.
+    """The best result of `count` climbs, at the power of the given points; or else those points.
 
     A symmetric constellation can be a saddle, so each start is jittered. Every second one forgets
     most of the given p, if p varies, since a point that is never sent cannot find a better place.
@@ -105,7 +105,7 @@ def best_points(
     spacing = _spacing(_Shape(scale * link.points, p))
     step, gain = search_settings(link, small_gain=1e-9)
 
-    def end(k: int) -> tuple[float, _Shape]:
+    def result_of(k: int) -> tuple[float, _Shape]:
         progress.report("moving the points, start %d of %d", k + 1, count)
         jitter = JITTERS[k // 2 % 4 if with_p else k % 4] * spacing
         points = scale * link.points + jitter * rng.standard_normal(link.points.shape)
@@ -116,8 +116,8 @@ def best_points(
         quadrature = Quadrature(shape.on(link))
         return evaluate(quadrature, shape.p, quadrature.steps[2])[0], shape
 
-    shape = max(map(end, range(count)), key=lambda it: it[0])[1]
-    progress.report("polishing the best end")
+    shape = max(map(result_of, range(count)), key=lambda it: it[0])[1]
+    progress.report("polishing the best result")
     step = fine_step(Quadrature(shape.on(link)), shape.p, tolerance=1e-6)
     shape = _climb(link, shape, step, 1e-12 if link.dimensions <= 2 else 1e-8, with_p=with_p)
     moved = replace(shape, points=shape.points / scale).on(link)

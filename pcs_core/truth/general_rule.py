@@ -16,8 +16,14 @@ INTEGRAL_PRICE = 32  # the work of a density that is itself an integral, over th
 
 
 def general_integrals(
-    link: Link, p: FloatArray, rule: Iterable[Nodes], *, points_gradient: bool
+    link: Link,
+    p: FloatArray,
+    rule: Iterable[Nodes],
+    *,
+    points_gradient: bool,
+    value_alone: bool = False,
 ) -> Integrals:
+    """value_alone: whether to do without the derivative in the scale."""
     result = Integrals.zeros(*link.points.shape)
     prior = p if link.uses_prior else np.ones(link.size)
     log_prior, mass = log(prior), np.zeros(link.size)
@@ -40,7 +46,7 @@ def general_integrals(
         result.mean_score[senders] += (weights * g).sum(axis=0)
         result.d_prior += slope.sum(axis=0)
         result.work += l.size * price
-        if points_gradient or link.average:
+        if points_gradient or (link.average and not value_alone):
             nodes.add_derivatives(result, np.where(prior > 0, slope, 0.0) * prior, joint * whole_g)
     result.lost = float(np.abs(mass - 1).max())
     result.rounding = 8 * EPS * float(np.abs(result.d_points * nodes.x).sum())

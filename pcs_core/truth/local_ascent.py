@@ -161,8 +161,8 @@ def polish(quadrature: Quadrature, p: FloatArray, *, climbing: bool = True) -> F
     link, step = quadrature.link, fine_step(quadrature, p)
     fine, coarse = (partial(evaluate, quadrature, step=it) for it in (step, quadrature.steps[1]))
     cheap = link.dimensions == 1 or (link.dimensions == 2 and link.size <= SMALL)
-    dear = link.size > MEDIUM or link.dimensions > 2 or link.max_log
-    patience = 12 if dear else 60
+    costly = link.size > MEDIUM or link.dimensions > 2 or link.max_log
+    patience = 12 if costly else 60
     if cheap or link.max_log or step > quadrature.steps[3]:
         return settle(fine, climb(fine, p, gain=1e-15) if climbing else p, patience)
     if climbing:

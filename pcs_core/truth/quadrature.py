@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
-from pcs_core.link import Link, make_link
+from pcs_core.link import Link, MissingMethod, make_link
 from pcs_core.noise_models import WINDOW
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
@@ -49,11 +49,13 @@ class Quadrature:
     """Integrates one link for many p. With `keep`, it reuses the nodes while the scale stays.
 
     angle: by which the Gaussian rule turns complex points against its grid.
+    value_alone: whether to do without the derivatives of the channel and the demapper.
     """
 
     link: Link
     keep: bool = True
     angle: float = 0.0
+    value_alone: bool = False
     _scale: float = 0.0
     _kept: dict[tuple[float, float], list[Nodes]] = field(default_factory=dict)
 
@@ -96,8 +98,18 @@ class Quadrature:
             rule = GaussianRule(link, p, scale)
             return rule.trapezoid(step * _resolution(link), window, self.angle)
         holder = self if link is self.link else Quadrature(link, keep=False)
+        nodes = holder.nodes(scale, step, window)
         return general_integrals(
-            link, p, holder.nodes(scale, step, window), points_gradient=points_gradient
+            link, p, nodes, points_gradient=points_gradient, value_alone=self.value_alone
+        )
+
+    def hermite(self, p: FloatArray, count: int, *, points_gradient: bool) -> Integrals:
+        link = self.link.given(p)
+        if sigmas(link):
+            return GaussianRule(link, p, link.scale(p)).hermite(count)
+        nodes = hermite_nodes(link, link.scale(p) * link.points, count)
+        return general_integrals(
+            link, p, nodes, points_gradient=points_gradient, value_alone=self.value_alone
         )
 
     def _first(self, p: FloatArray, scale: float, tolerance: float) -> tuple[Integrals, float]:
@@ -220,15 +232,6 @@ def _resolution(link: Link) -> float:
     return 1.0 if link.max_log else max(1 / _sharpness(link), 64 ** (-1 / link.dimensions))
 
 
-def _hermite_integrals(
-    link: Link, p: FloatArray, count: int, *, points_gradient: bool
-) -> Integrals:
-    if sigmas(link):
-        return GaussianRule(link, p, link.scale(p)).hermite(count)
-    nodes = hermite_nodes(link, link.scale(p) * link.points, count)
-    return general_integrals(link, p, nodes, points_gradient=points_gradient)
-
-
 def exact_rate(
     constellation: Constellation,
     channel: Channel,
@@ -249,6 +252,8 @@ def exact_rate(
     nodes: for Gauss-Hermite, in each noise variable; by default 40, or 10 above two dimensions.
     tol: the error that the trapezoid rule aims for, in bit; by default 1e-9, or 1e-6 above two
         dimensions. It warns if it stays above that, except at the default under max-log.
+
+    The gradient is None if it would need a derivative that the channel or the demapper lacks.
     """
     link = make_link(constellation, channel, metric, demapper)
     p = check.distribution(p, link.size)
@@ -260,22 +265,35 @@ def exact_rate(
     nodes = check.count("nodes", nodes, 1, min(1000, int(MAX_NODES ** (1 / link.dimensions))))
     aim = DEFAULT_TOL[link.dimensions] if tol is None else check.real("tol", tol, 1e-13)
 
-    refined = Quadrature(link, keep=False, angle=cheapest_angle(link, p)).refine(
-        p,
-        link.scale(p),
-        points_gradient=points_gradient,
-        tolerance=tol and in_nats(aim),
-        extrapolate=link.dimensions > 2,  # where a further step costs more than all before it
-    )
-    integrals, error = refined.integrals, refined.error / LN2
+    def integrate(*, value_alone: bool) -> tuple[ExactRate, float]:
+        """With the error of the trapezoid rule."""
+        angle = cheapest_angle(link, p)
+        quadrature = Quadrature(link, keep=False, angle=angle, value_alone=value_alone)
+        refined = quadrature.refine(
+            p,
+            link.scale(p),
+            points_gradient=points_gradient,
+            tolerance=tol and in_nats(aim),
+            extrapolate=link.dimensions > 2,  # where a further step costs more than all before it
+        )
+        integrals, error = refined.integrals, refined.error / LN2
+        value, gradient = rate_and_gradient(link, p, integrals)
+        if rule == "gauss-hermite":
+            truth = value
+            integrals = quadrature.hermite(p, nodes, points_gradient=points_gradient)
+            value, gradient = rate_and_gradient(link, p, integrals)
+            error += abs(value - truth)
+        in_points = gradient_in_points(link, p, integrals) if points_gradient else None
+        result = ExactRate(value, None if value_alone else gradient, error, in_points)
+        return result, refined.error / LN2
+
+    try:
+        result, error = integrate(value_alone=False)
+    except MissingMethod:
+        if points_gradient:
+            raise
+        result, error = integrate(value_alone=True)
     if error > aim and (tol is not None or not link.max_log):
         message = f"the quadrature's error is about {error:.1g} bit, and not {aim:g}; see .error"
         warnings.warn(message, UserWarning, stacklevel=2)
-    value, gradient = rate_and_gradient(link, p, integrals)
-    if rule == "gauss-hermite":
-        truth = value
-        integrals = _hermite_integrals(link.given(p), p, nodes, points_gradient=points_gradient)
-        value, gradient = rate_and_gradient(link, p, integrals)
-        error += abs(value - truth)
-    in_points = gradient_in_points(link, p, integrals) if points_gradient else None
-    return ExactRate(value, gradient, error, in_points)
+    return result

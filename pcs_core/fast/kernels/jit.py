@@ -1,16 +1,16 @@
 """How kernels are compiled."""
 
-import logging
 import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
-from pcs_core.fast import SOURCE_AT_IMPORT, read_source
+from pcs_core.fast import SOURCE_AT_IMPORT, notices, read_source
 from pcs_core.fast.fallback import guarded
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,12 +36,19 @@ def _checksum(module: str) -> int:
     return zlib.crc32(b"".join(texts))
 
 
-@cache
-def _say_that_nothing_is_cached() -> None:
-    logging.getLogger("pcs_ref").warning(
-        "Numba cannot write its cache, so every run compiles again. Set NUMBA_CACHE_DIR to a "
-        "folder that can be written."
-    )
+class _Compilation(event.Listener):
+    """Numba tells it of a compilation, and not of a kernel that is loaded from the cache."""
+
+    def __init__(self, compiled: Any, *, is_cached: bool) -> None:
+        self.compiled, self.is_cached = compiled, is_cached
+
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"] is self.compiled:
+            notices.compilation_begins(is_cached=self.is_cached)
+
+    def on_end(self, happening: Any) -> None:
+        if happening.data["dispatcher"] is self.compiled:
+            notices.compilation_ends()
 
 
 def kernel(function: Function) -> Function:
@@ -59,9 +66,8 @@ def kernel(function: Function) -> Function:
     compile_for = compiled._compile_for_args  # Numba calls it for arguments of new types
 
     def load_or_compile(*arguments: Any) -> Any:
-        if not is_cached:
-            _say_that_nothing_is_cached()
-        return compile_for(*arguments)
+        with event.install_listener("numba:compile", _Compilation(compiled, is_cached=is_cached)):
+            return compile_for(*arguments)
 
     compiled._compile_for_args = lambda *arguments: guarded(partial(load_or_compile, *arguments))
     return compiled
@@ -76,7 +82,7 @@ def _with_a_cache(function: Callable[..., Any]) -> tuple[Any, bool]:
     with suppress(Exception):
         from pcs_core.fast.kernels.checked_cache import CheckedCache
 
-        compiled._cache = CheckedCache(function, if_unsaved=_say_that_nothing_is_cached)
+        compiled._cache = CheckedCache(function, if_unsaved=notices.say_that_nothing_is_cached)
     return compiled, True
 
 
@@ -86,9 +92,19 @@ def helper(function: Function) -> Function:
     It is inlined. A call would reach whichever copy was loaded first, and copies may round
     differently, so a seed would give other bits once the kernel came from the cache.
     """
-    return numba.njit(_nrt=False, **_OPTIONS, **_INLINED)(function)
+    return _for_any_literal(numba.njit(_nrt=False, **_OPTIONS, **_INLINED)(function))
 
 
 def allocator(function: Function) -> Function:
     """Compile a part of a kernel that makes arrays."""
-    return numba.njit(**_OPTIONS, **_INLINED)(function)
+    return _for_any_literal(numba.njit(**_OPTIONS, **_INLINED)(function))
+
+
+def _for_any_literal(compiled: Any) -> Any:
+    """Numba would compile it once for the argument 0, again for 1, and again for a variable."""
+    with suppress(AttributeError):
+        template_for = compiled.get_call_template
+        compiled.get_call_template = lambda types, keywords: template_for(
+            tuple(map(numba.types.unliteral, types)), keywords
+        )
+    return compiled
