@@ -143,7 +143,14 @@ def _room_for(bug, plan):
         "not drawn": trained | {"estimator": "score", "batch": "nearest"},
         "cut channel": {"in_points": True},
         "sees x": awgn
-        | {"demapper": "gaussian", "prior": True, "snr_db": 4.0, "size": 4, "spread": 0.3},
+        | {
+            "demapper": "gaussian",
+            "prior": True,
+            "snr_db": 0.0,
+            "size": 4,
+            "spread": 0.3,
+            "constraint": "average",
+        },
     }.get(bug, trained)
 
 
@@ -163,9 +170,13 @@ def _consistent(plan):
         output="symbols" if plan.demapper == "gaussian" else plan.output,
         power=1.0 if plan.constraint == "none" else plan.power,
         batch="drawn" if plan.estimator == "score" and plan.bug != "not drawn" else plan.batch,
-        baseline=plan.baseline if plan.estimator == "score" else "none",
+        baseline=plan.baseline if plan.estimator == "score" else _for_addition(plan),
         plain_loss=plan.plain_loss and not plan.in_p,
     )
+
+
+def _for_addition(plan):
+    return "mean" if (plan.estimator, plan.baseline) == ("addition", "mean") else "none"
 
 
 def inputs(plan):

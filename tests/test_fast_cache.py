@@ -141,7 +141,8 @@ from pcs_cli import _progress
 from pcs_core.fast import notices
 _progress.QUIET, ends = 0, notices.compilation_ends
 notices.compilation_ends = lambda: print("compiled", file=sys.stderr) or ends()
-pcs_cli.main("learn --constellation 4qam --epochs 1 --no-optimum --workers 1".split())"""
+line = "learn --sigma1 0.1 --sigma2 0.3 --demapper gaussian --epochs 1 --batch-size 64"
+pcs_cli.main([*line.split(), "--no-optimum"])  # only the noise has a kernel here"""
     errors = python("-c", code, NUMBA_CACHE_DIR=str(tmp_path)).stderr
     assert errors.count("Numba is compiling") == 1
     notice, following, *_ = errors[errors.index("Numba is compiling") :].splitlines()

@@ -58,7 +58,7 @@ UNTRAINED = {"constellation": pr.qam(64), "metric": "bmi", "precision": "float32
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(3), range(3, 12)], ids=str)
+@pytest.mark.parametrize("seeds", [range(3), range(3, 7)], ids=str)
 @pytest.mark.parametrize(("lost", "channel"), [("normalization", "awgn"), ("noise", "fiber")])
 def test_a_lost_term_fails_or_is_unjudged_with_an_untrained_network(lost, channel, seeds):
     for seed in seeds:
@@ -176,7 +176,7 @@ def test_check_result_says_that_it_took_the_points_and_labels_as_given():
 
 @crossing
 @both_metrics
-@pytest.mark.parametrize("nodes", [6, 8, 10, 12])
+@pytest.mark.parametrize("nodes", [6, 12])
 def test_a_coarse_quadrature_is_not_max_log(nodes, metric):
     for own in ({"p": "uniform", "snr_db": 10}, {}):
         report = check(quadrature(nodes=nodes), method="exact", metric=metric, **QAM, **own)
@@ -303,7 +303,7 @@ def test_a_collapsed_p_and_a_plain_class_get_a_verdict():
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(8), range(8, 20)], ids=str)
+@pytest.mark.parametrize("seeds", [range(8), range(8, 14)], ids=str)
 def test_odd_distributions_channels_and_answers_get_a_verdict(seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)

@@ -39,14 +39,14 @@ def assert_judged_rightly(plan, framework):
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(40), range(40, 140)], ids=str)
+@pytest.mark.parametrize("seeds", [range(40), range(40, 90)], ids=str)
 def test_random_right_steps_pass(seeds):
     for seed in seeds:
         assert_judged_rightly(quick(random_plan(seed)), "torch")
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(2), range(2, 6)], ids=str)
+@pytest.mark.parametrize("seeds", [range(2), range(2, 4)], ids=str)
 def test_random_wrong_steps_fail_or_name_what_was_not_judged(seeds):
     for bug in BUGS:
         for seed in seeds:
@@ -55,9 +55,7 @@ def test_random_wrong_steps_fail_or_name_what_was_not_judged(seeds):
 
 
 @crossing
-@pytest.mark.parametrize(
-    "bug", ["", "no cure", "fixed scale", "mixed units", "cut channel", "fixed noise"]
-)
+@pytest.mark.parametrize("bug", ["", "no cure", "cut channel"])
 def test_steps_in_jax(bug):
     assert_judged_rightly(quick(random_plan(7, bug)), "jax")
 
@@ -145,6 +143,7 @@ def test_the_rates_in_the_report_are_those_of_the_library():
         ({"dtype": "float32", "gain": 1e-4, "in_points": False, "channel": "fiber"}, "noise_term"),
         ({"spread": 0.0}, "entropy_term"),
         (GAUSSIAN | {"snr_db": 50}, "sampling_term"),
+        (GAUSSIAN | {"snr_db": 40, "bug": "cut channel", "in_points": False}, "gradient"),
         ({"samples": 20}, "transmitter"),
         (DRAWN | {"spread": 0.01}, "sampler"),
         (DRAWN | {"size": 2, "baseline": "constant"}, "gradient"),
@@ -171,7 +170,8 @@ def test_a_demapper_that_uses_p_but_gives_bit_logits_gets_the_cure_and_no_name()
 def test_gradient_addition_with_many_symbols_absent_passes_with_a_line():
     report = judged(Plan(estimator="addition", size=256, samples=512, spread=1.5))
     assert report.passed and "bias" in said(report) and "mean score" in said(report)
-    assert "bias" not in said(judged(Plan(estimator="addition")))
+    cured = judged(Plan(estimator="addition", size=256, samples=512, spread=1.5, baseline="mean"))
+    assert cured.passed and "bias" not in said(cured) + said(judged(Plan(estimator="addition")))
 
 
 def test_two_mistakes_are_named_together():

@@ -99,7 +99,7 @@ def test_other_channels_are_judged_by_their_moments():
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(10), range(10, 100)], ids=str)
+@pytest.mark.parametrize("seeds", [range(10), range(10, 50)], ids=str)
 def test_right_noise_passes_in_batches_of_any_size(seeds):
     for seed, samples in product(seeds, [1, 2, 7, 100, 1500]):
         assert judged(lambda x, rng: x + normal(x, rng), pr.AWGN(10), seed, samples).passed

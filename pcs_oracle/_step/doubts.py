@@ -23,7 +23,7 @@ def doubts(fitting: list[Form]) -> Iterator[Finding]:
         it for it in fitting if len(it.faults) == 1 and it.fits_anything <= form.fits_anything
     ]
     words = {it.faults[0].doubt for it in rivals}
-    if _is_blind_to_the_points(form):
+    if _is_blind_to_the_channel(form):
         words.add("gradient")
     if _may_lack_its_prior(fitting):
         yield from _on_the_prior(form)
@@ -39,8 +39,10 @@ def doubts(fitting: list[Form]) -> Iterator[Finding]:
     yield from _on_absent_symbols(form)
 
 
-def _is_blind_to_the_points(form: Form) -> bool:
-    """Whether a points' gradient of 0 would fit."""
+def _is_blind_to_the_channel(form: Form) -> bool:
+    """Whether a points' gradient of 0 would fit, or a channel that is cut from the graph."""
+    if not form.step.gradients.get("x_gradient", np.ones(1)).any():
+        return True
     right = form.transmitter.in_points
     is_nothing = np.abs(right.value) <= form.step.rounding * (right.size + form.step.rounding)
     return form.in_points is not None and bool(is_nothing.all())
