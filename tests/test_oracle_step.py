@@ -156,6 +156,10 @@ def test_what_a_step_cannot_show_is_unjudged(traits, word):
     assert report.text.startswith("PASSED (partial)")
 
 
+def test_a_demapper_that_beats_the_matched_one_narrowly_is_unjudged():
+    assert judged(random_plan(10240, "sees x")).unjudged == ["transmitter"]
+
+
 def test_a_demapper_that_uses_p_but_gives_bit_logits_gets_the_cure_and_no_name():
     torch = pytest.importorskip("torch")
     for bug in ("", "fixed prior"):

@@ -13,18 +13,16 @@ from pcs_oracle._settings import Array
 from pcs_oracle._step.forms import Form, sample_weights
 from pcs_oracle._step.scores import symbol_scores
 
-BEYOND_CHANCE = np.log(1e7)
-
 
 class Comparison(NamedTuple):
     """loss: the matched demapper's rate less the step's, with its standard error; in bit.
 
-    sees_more: whether the step's demapper is better than any that sees y alone can be.
+    evidence: a demapper that sees y alone does so well with a probability of about exp(-evidence).
     """
 
     loss: float
     standard_error: float
-    sees_more: bool
+    evidence: float
 
 
 def compare_with_matched(form: Form, channel: Any, x: Array, y: Array) -> Comparison:
@@ -53,8 +51,7 @@ def compare_with_matched(form: Form, channel: Any, x: Array, y: Array) -> Compar
         advantage = max(advantage, omega @ (own - bit_wise) / bits.shape[1])
     loss = float(omega @ (matched - own))
     error = float(np.linalg.norm(omega * (matched - own - loss)))
-    sees_more = bool(advantage > BEYOND_CHANCE * omega.max())
-    return Comparison(loss / LN2, error / LN2, sees_more)
+    return Comparison(loss / LN2, error / LN2, evidence=float(advantage / omega.max()))
 
 
 def exact_rate(form: Form, x: Array) -> float | None:

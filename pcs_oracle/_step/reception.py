@@ -12,6 +12,7 @@ from pcs_oracle._step.matched import compare_with_matched, exact_rate
 from pcs_oracle._step.noise import Noise, judge_noise
 from pcs_oracle._trial import Finding
 
+BEYOND_CHANCE, DOUBTFUL = np.log(1e7), np.log(1e4)
 GROSS = 2.0  # a batch that would not show this factor on the variance has not judged the noise
 
 
@@ -44,12 +45,18 @@ def reception(form: Form) -> tuple[list[Finding], float | None]:
         return findings, None
 
     beside, rate = compare_with_matched(form, channel, points, y), exact_rate(form, points)
-    if beside.sees_more:
+    if beside.evidence > BEYOND_CHANCE:
         line = (
             "The demapper's scores beat those of the matched demapper by more than chance allows, "
             "which none can that sees y alone. It sees x or the symbols, or another y than this."
         )
         return [*findings, Finding([line], "the demapper beats the matched one")], rate
+    if beside.evidence > DOUBTFUL:
+        line = (
+            "Not judged: whether the demapper sees y alone. It does better than the matched one, "
+            "though not beyond all chance. Check a larger batch."
+        )
+        findings.append(Finding([line], unjudged=("transmitter",)))
     line = (
         f"On these samples, your demapper loses {beside.loss:z.4f} bit against the matched one, "
         f"with a standard error of {beside.standard_error:.4f}."
