@@ -46,7 +46,6 @@ class _Progress(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if hasattr(record, "is_compiling"):  # its notice stands in for the line
-            _show_notices()
             self.is_compiling, self.shown = record.is_compiling, time.monotonic()
         else:
             self.detail = f", {record.getMessage()}"
@@ -68,7 +67,7 @@ class _Progress(logging.Handler):
             if sys.stderr.isatty():  # spaces wipe the last line, as not every console has escapes
                 sys.stderr.write("\r" + line.ljust(self.drawn))
                 self.drawn = max(self.drawn, len(line))
-            else:
+            elif not self.is_compiling:
                 sys.stderr.write(line + "\n")
             sys.stderr.flush()
 
@@ -80,8 +79,7 @@ class _Progress(logging.Handler):
 
     def _tick(self, ended: threading.Event) -> None:
         while not ended.wait(0.25):
-            is_due = time.monotonic() - self.shown > QUIET and not self.is_compiling
-            if self.drawn or is_due:
+            if self.drawn or self.is_compiling or time.monotonic() - self.shown > QUIET:
                 self.show()
 
     @contextmanager

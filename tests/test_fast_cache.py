@@ -134,13 +134,17 @@ print(pr.learn(*inputs[:2], epochs=1, batch_size=16).rate > 0)"""
 
 @slow
 def test_a_command_shows_one_notice_and_no_progress_while_it_compiles(tmp_path):
-    """The line of progress is due all the time here, so any that is printed would show."""
+    """The line of progress is asked for at the end of the compilation, and at no other time."""
     code = """
 import sys, pcs_cli
 from pcs_cli import _progress
 from pcs_core.fast import notices
-_progress.QUIET, ends = 0, notices.compilation_ends
-notices.compilation_ends = lambda: print("compiled", file=sys.stderr) or ends()
+_progress._Progress._tick, ends = lambda *_: None, notices.compilation_ends
+def at_its_end():
+    _progress.progress.show()
+    print("compiled", file=sys.stderr)
+    ends()
+notices.compilation_ends = at_its_end
 line = "learn --sigma1 0.1 --sigma2 0.3 --demapper gaussian --epochs 1 --batch-size 64"
 pcs_cli.main([*line.split(), "--no-optimum"])  # only the noise has a kernel here"""
     errors = python("-c", code, NUMBA_CACHE_DIR=str(tmp_path)).stderr

@@ -23,11 +23,11 @@ def say_that_it_compiles() -> None:
 
 
 def compilation_begins(*, is_cached: bool) -> None:
+    progress.report("compiling", extra={"is_compiling": True})
     if is_cached:
         say_that_it_compiles()
     else:
         say_that_nothing_is_cached()
-    progress.report("compiling", extra={"is_compiling": True})
 
 
 def compilation_ends() -> None:
