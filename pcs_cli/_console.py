@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_cli._progress import progress
+from pcs_cli._progress import progress, show_notices
 
 Row = dict[str, Any]
 _LOG = logging.getLogger("pcs_ref")
@@ -55,8 +55,7 @@ def say(text: str, *, aside: bool = False) -> None:
     stream = sys.stderr if aside else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     escaped = text.encode(encoding, "backslashreplace").decode(encoding)
-    for handler in _LOG.handlers:
-        handler.flush()
+    show_notices()
     try:
         with progress.screen:
             progress.clear()

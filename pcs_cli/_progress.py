@@ -15,7 +15,7 @@ def _minutes(seconds: float) -> str:
     return f"{round(seconds) // 60}:{round(seconds) % 60:02d}"
 
 
-def _show_notices() -> None:
+def show_notices() -> None:
     for handler in logging.getLogger("pcs_ref").handlers:
         handler.flush()
 
@@ -61,7 +61,7 @@ class _Progress(logging.Handler):
 
     def show(self) -> None:
         line = f"{self.text}{self.detail}: {self._how_far()}"
-        _show_notices()
+        show_notices()
         with self.screen, suppress(OSError, ValueError):  # no run may end for this line's sake
             self.shown = time.monotonic()
             if sys.stderr.isatty():  # spaces wipe the last line, as not every console has escapes

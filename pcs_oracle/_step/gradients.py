@@ -64,12 +64,13 @@ def points_difference(step: Step, loss: Loss, transmitter: Transmitter) -> Diffe
 class Terms:
     """One way to write the parts of T that do not pass through the channel, and their sum.
 
-    kappa: the factor on the baseline.
+    mean_scores: of each symbol, as the loss counts them. kappa: the factor on the baseline.
     per_sample: the size of what autodiff adds up sample by sample.
     """
 
     total: Sum
     per_sample: Array
+    mean_scores: Array
     kappa: Array
     has_prior: bool
     faults: Faults
@@ -95,6 +96,7 @@ def terms(step: Step, loss: Loss, prior: Sum, *, needs_prior: bool) -> Iterator[
             yield Terms(
                 total=Sum(value, size + has_prior * on_scores * prior.size),
                 per_sample=np.abs(sampling) + is_sampled * np.abs(entropy),
+                mean_scores=mean_scores,
                 kappa=kappa,
                 has_prior=has_prior,
                 faults=faults + miscounted,
@@ -155,12 +157,11 @@ def p_fit(step: Step, loss: Loss, own: Terms, transmitter: Transmitter) -> Fit:
     def difference(baseline: float) -> Difference:
         return _worst(found, right + baseline * effect, tolerance(baseline))
 
-    mean_scores = loss.on_scores * step.means(loss.scoring.scores.value)
-    largest = LARGEST_BASELINE * (1 + np.abs(mean_scores).max() + step.surprisal.max())
+    largest = LARGEST_BASELINE * (1 + np.abs(own.mean_scores).max() + step.surprisal.max())
     fitted = float(np.clip(fitted_baseline(found - right, effect, tolerance(0)), -largest, largest))
     baseline, fits_anything = fitted, False
     if np.count_nonzero(used) == 2 and fitted:
-        mean_score = float(step.q @ mean_scores)
+        mean_score = float(step.q @ own.mean_scores)
         usual = [0.0, mean_score, mean_score + float(step.q @ step.surprisal)]
         baseline = next((it for it in usual if difference(it).excess <= 1), fitted)
         fits_anything = baseline is fitted

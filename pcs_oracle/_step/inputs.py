@@ -14,6 +14,7 @@ from pcs_core.constellation import label_bits
 from pcs_core.scaling import CONSTRAINTS
 from pcs_oracle._precision import is_single
 from pcs_oracle._settings import Array, tolerance_from
+from pcs_oracle._trial import conjugated
 
 # The relative error of one operation. That of float64 is generous, as it costs nothing there.
 ROUNDING = {"float32": 6e-8, "float64": 1e-13}
@@ -109,8 +110,7 @@ class Step:
         """PyTorch gives a complex gradient as d/dI + j d/dQ, and JAX gives its conjugate."""
         if not self.complex_gradients:
             return [self]
-        signs = (-1.0) ** np.arange(self.points.shape[1])
-        conjugates = {name: self.gradients[name] * signs for name in self.complex_gradients}
+        conjugates = {name: conjugated(self.gradients[name]) for name in self.complex_gradients}
         return [self, replace(self, gradients=self.gradients | conjugates, is_conjugated=True)]
 
 
