@@ -109,7 +109,7 @@ def test_pickles_of_the_second_release_open():
     assert all(map(repr, old.values()))
 
 
-@pytest.mark.parametrize("folder", ["pickles-v3", "pickles-v4"])
+@pytest.mark.parametrize("folder", ["pickles-v3", "pickles-v4", "pickles-v5"])
 def test_pickles_of_the_later_releases_open(folder):
     old = pickle.loads((DATA / folder / "objects.pickle").read_bytes())
     for module, names in old["names"].items():
@@ -121,6 +121,13 @@ def test_pickles_of_the_later_releases_open(folder):
     assert old["report"].passed and old["report"].unjudged == [] and old["case"].eta_ratio == 0.4
     assert isinstance(old["error"], TypeError) and old["method"].__self__ == pr.Fiber(9)
     assert all(map(repr, old.values()))
+
+
+def test_a_pickled_call_of_check_step_still_runs():
+    old = pickle.loads((DATA / "pickles-v5" / "objects.pickle").read_bytes())
+    report = old["step_job"]()
+    assert report.passed and report.unjudged == old["step_report"].unjudged
+    close(report.rate, 0.4859441541, 1e-9)
 
 
 def test_the_scripts_are_the_package_s_modules_and_pickle_as_in_the_wheel():
