@@ -11,16 +11,21 @@ import pcs_ref as pr
 from pcs_core import validation
 from pcs_core.link import checked_metric, make_link
 from pcs_core.sampling import composition_of
-from pcs_oracle._advice import advice_from_averages, centring, in_float32, with_another_method
-from pcs_oracle._answers import Function, NoAnswer, answers_in_float32, holds_float32, read
+from pcs_oracle._answer.advice import (
+    advice_from_averages,
+    centring,
+    in_float32,
+    with_another_method,
+)
+from pcs_oracle._answer.calls import Function, NoAnswer, answers_in_float32, holds_float32, read
+from pcs_oracle._answer.diagnosis.fits import diagnose
+from pcs_oracle._answer.outcomes import outcome_of_numbers, outcomes_of
+from pcs_oracle._answer.trial import Finding, Outcome, Reading, Trial, new_trial, passes, reading_of
+from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import fixed_cases
-from pcs_oracle._diagnosis import diagnose
-from pcs_oracle._estimators import outcome_of_numbers, outcomes_of
-from pcs_oracle._mistakes import CURES
+from pcs_oracle._common.mistakes import CURES
 from pcs_oracle._report import Report, adding, wrapped
 from pcs_oracle._settings import Settings, refuse_unknown, settings_from, tolerance_from
-from pcs_oracle._trial import Finding, Outcome, Reading, Trial, new_trial, passes, reading_of
-from pcs_oracle._verdict import judge
 
 
 def check(function: Function, **settings: Any) -> Report:

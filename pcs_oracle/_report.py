@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pcs_oracle._mistakes import CURES
+from pcs_oracle._common.mistakes import CURES
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,17 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from pcs_oracle._advice import STRAIGHT_THROUGH, centring, ignored_samples, in_float32
-from pcs_oracle._answers import Function, NoAnswer, answers_in_float32, ask
-from pcs_oracle._averages import LARGEST, averaged, fresh_batches, threshold_for
+from pcs_oracle._answer.advice import STRAIGHT_THROUGH, centring, ignored_samples, in_float32
+from pcs_oracle._answer.averages import LARGEST, averaged, fresh_batches, threshold_for
+from pcs_oracle._answer.calls import Function, NoAnswer, answers_in_float32, ask
+from pcs_oracle._answer.diagnosis.factors import may_be_straight_through
+from pcs_oracle._answer.outcomes import examine, findings
+from pcs_oracle._answer.trial import (
+    Finding,
+    Outcome,
+    Reading,
+    conjugated,
+    passes,
+    reading_of,
+    trial_of,
+)
+from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import Case, fixed_cases
-from pcs_oracle._estimators import examine, findings
-from pcs_oracle._factors import may_be_straight_through
-from pcs_oracle._mistakes import TERMS
+from pcs_oracle._common.mistakes import TERMS
 from pcs_oracle._report import Report, adding
 from pcs_oracle._settings import KEYWORDS, Settings, settings_from
-from pcs_oracle._trial import Finding, Outcome, Reading, conjugated, passes, reading_of, trial_of
-from pcs_oracle._verdict import judge
 
 RARE_LOSS = 30.0  # bit; what an event that no call met may have cost, times the odds against it
 

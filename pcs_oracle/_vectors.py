@@ -12,14 +12,14 @@ import numpy as np
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
-from pcs_oracle._advice import with_another_method
-from pcs_oracle._answers import JUDGED
+from pcs_oracle._answer.advice import with_another_method
+from pcs_oracle._answer.calls import JUDGED
+from pcs_oracle._answer.outcomes import outcome_of_numbers
+from pcs_oracle._answer.trial import Outcome, Reading, Trial, passes, trial_of
+from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import Case, fixed_cases
-from pcs_oracle._estimators import outcome_of_numbers
 from pcs_oracle._report import Report, adding
 from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from, tolerance_from
-from pcs_oracle._trial import Outcome, Reading, Trial, passes, trial_of
-from pcs_oracle._verdict import judge
 
 VERSION = 1
 

@@ -11,7 +11,7 @@ from support import both_metrics, crossing, said, slow
 
 import pcs_oracle
 import pcs_ref as pr
-from pcs_oracle._sampler import not_from
+from pcs_oracle._common.counts import not_from
 
 SINGLES = [{part: form} for part, forms in PARTS.items() for form in list(forms)[1:]]
 ALIKE = [

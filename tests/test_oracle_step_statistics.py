@@ -10,7 +10,7 @@ from support import crossing, said
 
 import pcs_oracle
 import pcs_ref as pr
-from pcs_oracle._sampler import detectable_shift, not_from, too_regular
+from pcs_oracle._common.counts import detectable_shift, not_from, too_regular
 
 QAM = pr.qam(16).points / 10**0.5
 

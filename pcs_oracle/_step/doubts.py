@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcs_oracle._sampler import detectable_shift, is_nearest, may_be_uniform
-from pcs_oracle._step.estimators import ADDITION, COUNTS_CHANCE, SCORE_FUNCTION
+from pcs_oracle._answer.trial import Finding
+from pcs_oracle._common.counts import detectable_shift, is_nearest, may_be_uniform
+from pcs_oracle._common.estimators import ADDITION, COUNTS_CHANCE, SCORE_FUNCTION
+from pcs_oracle._common.scores import BitLogits, holds_prior
+from pcs_oracle._common.unjudged import in_order, too_small
 from pcs_oracle._step.forms import Form
-from pcs_oracle._step.scores import BitLogits, holds_prior
 from pcs_oracle._step.transmitter import demapper_uses_points
-from pcs_oracle._trial import Finding
-from pcs_oracle._unjudged import in_order, too_small
 
 MANY_ABSENT = 0.05  # of the symbols
 GROSS = 0.25  # a batch that would not show this error in a probability of 1/2 judges no sampler

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pcs_core.arrays import LN2
-from pcs_oracle._step.estimators import WEIGHTS
+from pcs_oracle._common.estimators import WEIGHTS
+from pcs_oracle._common.scores import BitLogits
 from pcs_oracle._step.forms import Form
 from pcs_oracle._step.gradients import Difference
 from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.losses import Loss
-from pcs_oracle._step.scores import BitLogits
 
 
 def unknown_loss(step: Step, tried: list[Loss]) -> list[str]:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from itertools import product
 
+from pcs_oracle._common.estimators import Estimator, Fault, estimators
+from pcs_oracle._common.scores import holds_prior, scorings
 from pcs_oracle._settings import Array
-from pcs_oracle._step.estimators import Estimator, Fault, estimators
 from pcs_oracle._step.gradients import Difference, Fit, Terms, p_fit, points_difference, terms
 from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.losses import Faults, Loss, losses
 from pcs_oracle._step.scalings import scalings
-from pcs_oracle._step.scores import holds_prior, scorings
 from pcs_oracle._step.transmitter import Transmitter, transmitters
 
 MOST_FAULTS = 3

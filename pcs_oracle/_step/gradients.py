@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_core.arrays import LN2
-from pcs_oracle._baselines import fitted_baseline
+from pcs_oracle._answer.trial import points_allowance
+from pcs_oracle._common.baselines import fitted_baseline
+from pcs_oracle._common.estimators import Fault
+from pcs_oracle._common.scores import Sum
 from pcs_oracle._settings import Array
-from pcs_oracle._step.estimators import Fault
 from pcs_oracle._step.inputs import MARGIN, Step
 from pcs_oracle._step.losses import DOUBLED_ENTROPY, MISSING_ENTROPY, Faults, Loss
-from pcs_oracle._step.scores import Sum
 from pcs_oracle._step.transmitter import Transmitter
-from pcs_oracle._trial import points_allowance
 
 MISSING_SAMPLING = Fault("missing_sampling_term", "sampling_term")
 MISSING_PRIOR = Fault("missing_prior_term", "prior_term")

@@ -12,9 +12,9 @@ import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_core.constellation import label_bits
 from pcs_core.scaling import CONSTRAINTS
-from pcs_oracle._precision import is_single
+from pcs_oracle._answer.trial import conjugated
+from pcs_oracle._common.precision import is_single
 from pcs_oracle._settings import Array, tolerance_from
-from pcs_oracle._trial import conjugated
 
 # The relative error of one operation. That of float64 is generous, as it costs nothing there.
 ROUNDING = {"float32": 6e-8, "float64": 1e-13}

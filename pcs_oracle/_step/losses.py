@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from itertools import product
 
 from pcs_core.arrays import LN2
-from pcs_oracle._mistakes import MIXED_UNITS
-from pcs_oracle._step.estimators import Estimator, Fault
+from pcs_oracle._common.estimators import Estimator, Fault
+from pcs_oracle._common.mistakes import MIXED_UNITS
+from pcs_oracle._common.scores import Scoring
 from pcs_oracle._step.inputs import MARGIN, Step
-from pcs_oracle._step.scores import Scoring
 
 MISSING_ENTROPY = Fault("missing_entropy_term", "entropy_term")
 DOUBLED_ENTROPY = Fault("doubled_entropy_term", "entropy_term")

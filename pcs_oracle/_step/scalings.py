@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcs_oracle._common.estimators import Estimator, Fault
 from pcs_oracle._settings import Array
-from pcs_oracle._step.estimators import Estimator, Fault
 from pcs_oracle._step.inputs import MARGIN, Step
 
 

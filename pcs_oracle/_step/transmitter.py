@@ -16,11 +16,11 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.constellation import from_rows
 from pcs_core.protocols import log_sigma_gradients
+from pcs_oracle._common.estimators import Fault
+from pcs_oracle._common.scores import Sum
 from pcs_oracle._settings import Array
-from pcs_oracle._step.estimators import Fault
 from pcs_oracle._step.inputs import MARGIN, Step
 from pcs_oracle._step.scalings import Scaling, have_equal_energy, ties_for_the_peak
-from pcs_oracle._step.scores import Sum
 
 MISSING_NORMALIZATION = Fault("missing_normalization_term", "normalization_term")
 MISSING_NOISE = Fault("missing_noise_term", "noise_term")

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from pcs_core.arrays import LN2
+from pcs_oracle._answer.trial import Finding
+from pcs_oracle._common.reception import cut_channel, reception
+from pcs_oracle._common.unjudged import in_order, listed, passed
 from pcs_oracle._report import Report, cures, wrapped
 from pcs_oracle._step.doubts import doubts
 from pcs_oracle._step.failures import unknown_gradients, unknown_loss
 from pcs_oracle._step.forms import Form, Search
 from pcs_oracle._step.inputs import Step, read_step
 from pcs_oracle._step.losses import Loss
-from pcs_oracle._step.reception import cut_channel, reception
 from pcs_oracle._step.scalings import scalings, unknown_scale
-from pcs_oracle._trial import Finding
-from pcs_oracle._unjudged import in_order, listed, passed
 
 
 class _NotGiven:

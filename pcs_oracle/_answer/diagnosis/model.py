@@ -10,8 +10,8 @@ import pcs_ref as pr
 from pcs_core.arrays import LN2, blocks
 from pcs_core.constellation import energies
 from pcs_core.scaling import peak_shares, scale
+from pcs_oracle._answer.trial import Numbers, Trial
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Numbers, Trial
 
 # Sizes are in outputs times points.
 USUAL = 2**17  # that the grid of an exact rate aims for

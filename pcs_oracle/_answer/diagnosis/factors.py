@@ -5,10 +5,17 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from pcs_oracle._mistakes import TERMS
+from pcs_oracle._answer.diagnosis.predictions import (
+    Rows,
+    has_snr,
+    informative,
+    right_terms,
+    rows_of,
+    value_at_offset,
+)
+from pcs_oracle._answer.trial import Reading, Trial, quietly
+from pcs_oracle._common.mistakes import TERMS
 from pcs_oracle._settings import Array
-from pcs_oracle._terms import Rows, has_snr, informative, right_terms, rows_of, value_at_offset
-from pcs_oracle._trial import Reading, Trial, quietly
 
 SMALL = 2e-3  # bit; an epsilon, a clip or a coarse quadrature causes errors up to this
 

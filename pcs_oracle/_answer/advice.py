@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pcs_oracle._answers import Function, NoAnswer, ask
-from pcs_oracle._averages import LARGEST, OFTEN, averaged, fresh_batches, threshold_for
+from pcs_oracle._answer.averages import LARGEST, OFTEN, averaged, fresh_batches, threshold_for
+from pcs_oracle._answer.calls import Function, NoAnswer, ask
+from pcs_oracle._answer.diagnosis.factors import may_be_straight_through
+from pcs_oracle._answer.outcomes import examine
+from pcs_oracle._answer.trial import Outcome, Reading, passes, trial_of
+from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import Case, changed
-from pcs_oracle._estimators import examine
-from pcs_oracle._factors import may_be_straight_through
 from pcs_oracle._report import Report
 from pcs_oracle._settings import Settings
-from pcs_oracle._trial import Outcome, Reading, passes, trial_of
-from pcs_oracle._verdict import judge
 
 OutcomesWith = Callable[[Settings], Iterable[Outcome]]  # it may raise a ValueError
 

@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 from pcs_core.constellation import energies
-from pcs_oracle._averages import averaged
-from pcs_oracle._forms import nearest_form
-from pcs_oracle._mistakes import TERMS
-from pcs_oracle._terms import right_terms
-from pcs_oracle._trial import Numbers, Reading
+from pcs_oracle._answer.averages import averaged
+from pcs_oracle._answer.diagnosis.predictions import right_terms
+from pcs_oracle._answer.forms import nearest_form
+from pcs_oracle._answer.trial import Numbers, Reading
+from pcs_oracle._common.mistakes import TERMS
 
 # Each word, with a kind of number and one of its terms; "" stands for all of them. Code can lose a
 # term in one gradient and keep it in the other, so each must show by itself.

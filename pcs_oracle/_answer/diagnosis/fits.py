@@ -14,10 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_oracle._mistakes import CURES, TERMS, Flaw, named_factors, scoring_flaws
-from pcs_oracle._model import entropy_of
-from pcs_oracle._terms import Rows, change_by, informative, modelled_terms, right_terms, rows_of
-from pcs_oracle._trial import Numbers, Reading, quietly
+from pcs_oracle._answer.diagnosis.model import entropy_of
+from pcs_oracle._answer.diagnosis.predictions import (
+    Rows,
+    change_by,
+    informative,
+    modelled_terms,
+    right_terms,
+    rows_of,
+)
+from pcs_oracle._answer.trial import Numbers, Reading, quietly
+from pcs_oracle._common.mistakes import CURES, TERMS, Flaw, named_factors, scoring_flaws
 
 TENTH = 0.1
 

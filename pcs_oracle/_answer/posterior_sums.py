@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from pcs_oracle._answers import Function, NoAnswer, ask_for_samples
+from pcs_oracle._answer.calls import Function, NoAnswer, ask_for_samples
+from pcs_oracle._answer.trial import Finding, Reading, Trial, trial_of
 from pcs_oracle._cases import Case, changed, lengthened
-from pcs_oracle._mistakes import CURES
+from pcs_oracle._common.mistakes import CURES
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Finding, Reading, Trial, trial_of
 
 FAULT = "its transmitter, noise or scores are not those of the case"
 ROUNDING = 1e-6  # of a probability or an output. Networks are often float32 inside float64 code

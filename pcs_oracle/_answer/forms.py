@@ -11,9 +11,9 @@ from itertools import product
 
 import numpy as np
 
-from pcs_oracle._baselines import fitted_baseline, others_mean_factor
+from pcs_oracle._answer.trial import Reading, quietly
+from pcs_oracle._common.baselines import fitted_baseline, others_mean_factor
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Reading, quietly
 
 
 @quietly

@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 
 import pcs_ref as pr
-from pcs_oracle._answers import Function, NoAnswer, ask, ask_for_samples, read
-from pcs_oracle._cases import Case, lengthened
-from pcs_oracle._forms import nearest_form
-from pcs_oracle._own_scores import read_with_scores
-from pcs_oracle._sampler import largest_deviation, not_from
-from pcs_oracle._settings import Settings
-from pcs_oracle._transmitter import transmitter_findings
-from pcs_oracle._trial import (
+from pcs_oracle._answer.calls import Function, NoAnswer, ask, ask_for_samples, read
+from pcs_oracle._answer.forms import nearest_form
+from pcs_oracle._answer.own_scores import read_with_scores
+from pcs_oracle._answer.posterior_sums import transmitter_findings
+from pcs_oracle._answer.trial import (
     Finding,
     Numbers,
     Outcome,
@@ -27,6 +24,9 @@ from pcs_oracle._trial import (
     reading_of,
     trial_of,
 )
+from pcs_oracle._cases import Case, lengthened
+from pcs_oracle._common.counts import largest_deviation, not_from
+from pcs_oracle._settings import Settings
 
 DRAWS = 2**15  # in the batch that tests a sampler, unless that makes an N x M array ...
 ENTRIES = 2**22  # ... of more entries than this

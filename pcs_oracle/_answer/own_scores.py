@@ -14,10 +14,10 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core.arrays import LN2
-from pcs_oracle._answers import Function, NoAnswer, ask_for_samples
+from pcs_oracle._answer.calls import Function, NoAnswer, ask_for_samples
+from pcs_oracle._answer.trial import Numbers, Reading, Trial, conjugated, trial_of
 from pcs_oracle._cases import Case, changed, scale_of
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Numbers, Reading, Trial, conjugated, trial_of
 
 Path = Callable[[float], Case]  # the case at some distance from the one under test
 

@@ -14,7 +14,7 @@ import scipy
 
 import pcs_ref as pr
 from pcs_core import validation as check
-from pcs_oracle._sampler import binomial_chance
+from pcs_oracle._common.counts import binomial_chance
 from pcs_oracle._settings import Array
 from pcs_oracle._step.inputs import Step
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pcs_oracle._answers import NoAnswer
+from pcs_oracle._answer.calls import NoAnswer
+from pcs_oracle._answer.trial import Numbers, Reading, quietly
 from pcs_oracle._cases import Case, changed
 from pcs_oracle._settings import Settings
-from pcs_oracle._trial import Numbers, Reading, quietly
 
 OFTEN = 12  # a symbol's mean score can be judged if a batch drawn from p holds it so often
 LARGEST = 2**15  # samples in a fresh batch, unless the points need more

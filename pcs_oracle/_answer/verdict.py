@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pcs_oracle._explanation import Explanation, explain
-from pcs_oracle._mistakes import TERMS
+from pcs_oracle._answer.diagnosis.explanation import Explanation, explain
+from pcs_oracle._answer.trial import Broken, Finding, Outcome, Reading, Trial, passes, quietly
+from pcs_oracle._answer.visibility import invisible
+from pcs_oracle._common.mistakes import TERMS
+from pcs_oracle._common.unjudged import in_order, passed, too_small
 from pcs_oracle._report import Report, cures, wrapped
-from pcs_oracle._trial import Broken, Finding, Outcome, Reading, Trial, passes, quietly
-from pcs_oracle._unjudged import in_order, passed, too_small
-from pcs_oracle._visibility import invisible
 
 SHOWN = 3
 

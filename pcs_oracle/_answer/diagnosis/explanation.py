@@ -4,12 +4,12 @@ from dataclasses import replace
 from decimal import ROUND_UP, Context
 from typing import NamedTuple
 
-from pcs_oracle._diagnosis import Fit, diagnose
-from pcs_oracle._factors import SMALL, clues, is_conjugate, misfit, multiple
-from pcs_oracle._mistakes import TERMS
+from pcs_oracle._answer.diagnosis.factors import SMALL, clues, is_conjugate, misfit, multiple
+from pcs_oracle._answer.diagnosis.fits import Fit, diagnose
+from pcs_oracle._answer.diagnosis.predictions import informative
+from pcs_oracle._answer.trial import Broken, Numbers, Reading
+from pcs_oracle._common.mistakes import TERMS
 from pcs_oracle._report import cures
-from pcs_oracle._terms import informative
-from pcs_oracle._trial import Broken, Numbers, Reading
 
 
 class Explanation(NamedTuple):

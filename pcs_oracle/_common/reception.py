@@ -6,11 +6,11 @@ import numpy as np
 
 from pcs_core.constellation import from_rows
 from pcs_core.protocols import memoryless
+from pcs_oracle._answer.trial import Finding
+from pcs_oracle._common.matched import compare_with_matched, exact_rate
+from pcs_oracle._common.noise import Noise, judge_noise
 from pcs_oracle._step.forms import Form
 from pcs_oracle._step.inputs import MARGIN
-from pcs_oracle._step.matched import compare_with_matched, exact_rate
-from pcs_oracle._step.noise import Noise, judge_noise
-from pcs_oracle._trial import Finding
 
 BEYOND_CHANCE, DOUBTFUL = np.log(1e7), np.log(1e4)
 GROSS = 2.0  # a batch that would not show this factor on the variance has not judged the noise

@@ -9,9 +9,9 @@ import pcs_ref as pr
 from pcs_core.arrays import LN2, blocks, log
 from pcs_core.constellation import from_rows
 from pcs_core.scaling import scale
+from pcs_oracle._common.scores import symbol_scores
 from pcs_oracle._settings import Array
 from pcs_oracle._step.forms import Form, sample_weights
-from pcs_oracle._step.scores import symbol_scores
 
 
 class Comparison(NamedTuple):

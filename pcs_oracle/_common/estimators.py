@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_oracle._baselines import others_mean_factor
-from pcs_oracle._sampler import is_nearest, largest_deviation, not_from, too_regular
+from pcs_oracle._common.baselines import others_mean_factor
+from pcs_oracle._common.counts import is_nearest, largest_deviation, not_from, too_regular
 from pcs_oracle._settings import Array
 from pcs_oracle._step.inputs import Step
 

@@ -5,11 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import pcs_ref as pr
-from pcs_oracle._averages import mean_of
-from pcs_oracle._mistakes import TERMS, Flaw
-from pcs_oracle._model import entropy_of, model_size, model_terms, through_the_scale
+from pcs_oracle._answer.averages import mean_of
+from pcs_oracle._answer.diagnosis.model import (
+    entropy_of,
+    model_size,
+    model_terms,
+    through_the_scale,
+)
+from pcs_oracle._answer.trial import Numbers, Reading, Trial
+from pcs_oracle._common.mistakes import TERMS, Flaw
 from pcs_oracle._settings import Array
-from pcs_oracle._trial import Numbers, Reading, Trial
 
 PAIRS = 2**20  # the largest `model_size` at which two flaws in the scoring are tried together
 MOST_CALLS = 8  # of those that were averaged, on which a flaw is modelled
