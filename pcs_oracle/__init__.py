@@ -5,13 +5,8 @@
 where `mine(case)` returns the rate in bit and, if it has one, its gradient in `case.parameters`.
 See docs/oracle.md.
 
-`check_step` judges a step of a training loop instead, and has the folder _step to itself.
-
-Any other check starts in _checks, _sampled or _vectors. Its _settings choose the _cases. For each
-of those, _answers calls the code, and _estimators holds the answer against the reference of a
-_trial, or against what follows from the code's _own_scores. Then _transmitter tests where such
-scores came from. After a pass, _visibility finds what it has not shown. After a failure, _advice
-looks for a way out, and _diagnosis fits the known _mistakes. _verdict puts it all into a _report.
+`check` and its kin start in _checks, _sampled and _vectors, and stand on the folder _answer.
+`check_step` has the folder _step. What they all know is in _common.
 """
 
 from pcs_oracle._cases import Case

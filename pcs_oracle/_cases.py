@@ -10,7 +10,8 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.scaling import scale
-from pcs_oracle._settings import Array, Settings
+from pcs_oracle._common.arrays import Array
+from pcs_oracle._settings import Settings
 
 ETA_RATIO = 0.4
 LONGEST = 4096  # samples in a batch whose composition is to be a given p

@@ -11,21 +11,20 @@ import pcs_ref as pr
 from pcs_core import validation
 from pcs_core.link import checked_metric, make_link
 from pcs_core.sampling import composition_of
-from pcs_oracle._answer.advice import (
-    advice_from_averages,
-    centring,
-    in_float32,
-    with_another_method,
-)
+from pcs_oracle._answer.advice import centring, in_float32, with_advice, with_another_method
 from pcs_oracle._answer.calls import Function, NoAnswer, answers_in_float32, holds_float32, read
 from pcs_oracle._answer.diagnosis.fits import diagnose
 from pcs_oracle._answer.outcomes import outcome_of_numbers, outcomes_of
-from pcs_oracle._answer.trial import Finding, Outcome, Reading, Trial, new_trial, passes, reading_of
+from pcs_oracle._answer.readings import Outcome, Reading, passes, reading_of
+from pcs_oracle._answer.trial import Trial, new_trial
 from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import fixed_cases
+from pcs_oracle._common.ending import wrapped
+from pcs_oracle._common.findings import Finding
 from pcs_oracle._common.mistakes import CURES
-from pcs_oracle._report import Report, adding, wrapped
-from pcs_oracle._settings import Settings, refuse_unknown, settings_from, tolerance_from
+from pcs_oracle._common.precision import tolerance_from
+from pcs_oracle._report import Report
+from pcs_oracle._settings import Settings, refuse_unknown, settings_from
 
 
 def check(function: Function, **settings: Any) -> Report:
@@ -65,12 +64,7 @@ def check(function: Function, **settings: Any) -> Report:
         return judge(outcomes)
     if (report := with_another_method(outcomes, outcomes_with, chosen)) is not None:
         return report
-    report = judge(outcomes)
-    if report.mistakes or chosen.method == "exact":
-        return report
-    pairs = zip(cases, outcomes, strict=False)
-    readings = {case: it for case, it in pairs if isinstance(it, Reading)}
-    return adding(report, *advice_from_averages(function, readings))
+    return with_advice(judge(outcomes), [it for it in outcomes if isinstance(it, Reading)])
 
 
 def assert_matches(function: Function, **settings: Any) -> None:

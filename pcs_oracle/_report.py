@@ -1,10 +1,7 @@
 """The report that every check returns."""
 
-import textwrap
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
-
-from pcs_oracle._common.mistakes import CURES
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,15 +35,3 @@ class Report:
 
     def __repr__(self) -> str:
         return self.text
-
-
-def wrapped(*paragraphs: str) -> list[str]:
-    return [line for text in paragraphs for line in textwrap.wrap(text, 96, subsequent_indent="  ")]
-
-
-def adding(report: Report, *paragraphs: str) -> Report:
-    return replace(report, text="\n".join([report.text, *wrapped(*paragraphs)]))
-
-
-def cures(names: list[str]) -> list[str]:
-    return [f"Mistake {name}: {CURES[name]}" for name in names]

@@ -6,24 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from pcs_oracle._answer.advice import STRAIGHT_THROUGH, centring, ignored_samples, in_float32
-from pcs_oracle._answer.averages import LARGEST, averaged, fresh_batches, threshold_for
+from pcs_oracle._answer.advice import centring, in_float32, with_advice
+from pcs_oracle._answer.averages import averaged, fresh_batches, threshold_for
 from pcs_oracle._answer.calls import Function, NoAnswer, answers_in_float32, ask
-from pcs_oracle._answer.diagnosis.factors import may_be_straight_through
+from pcs_oracle._answer.diagnosis.flaws import TERMS
 from pcs_oracle._answer.outcomes import examine, findings
-from pcs_oracle._answer.trial import (
-    Finding,
-    Outcome,
-    Reading,
-    conjugated,
-    passes,
-    reading_of,
-    trial_of,
-)
+from pcs_oracle._answer.readings import Outcome, Reading, have_own_scores, passes, reading_of
+from pcs_oracle._answer.trial import trial_of
 from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import Case, fixed_cases
-from pcs_oracle._common.mistakes import TERMS
-from pcs_oracle._report import Report, adding
+from pcs_oracle._common.arrays import conjugated
+from pcs_oracle._common.ending import adding
+from pcs_oracle._common.findings import Finding
+from pcs_oracle._report import Report
 from pcs_oracle._settings import KEYWORDS, Settings, settings_from
 
 RARE_LOSS = 30.0  # bit; what an event that no call met may have cost, times the odds against it
@@ -38,7 +33,7 @@ def _against_exact(
     function: Function, case: Case, settings: Settings, calls: int, chance: float
 ) -> Reading:
     """chance is the false-alarm rate for each point of the constellation."""
-    batches, often = fresh_batches(case, settings, LARGEST)
+    batches, often = fresh_batches(case, settings)
     readings: list[Reading] = []
     exact = None
     for fresh in islice(batches, calls):
@@ -89,14 +84,14 @@ def check_sampled(
     means = [it for it in outcomes if isinstance(it, Reading)]
     if passes(outcomes):
         report = judge([*outcomes, *_too_noisy(means)])
-    elif any(it.terms for it in means) and answers_in_float32(function, cases[0], chosen):
+    elif have_own_scores(means) and answers_in_float32(function, cases[0], chosen):
         return in_float32(outcomes, outcomes_with, chosen)
     elif advice := centring(function, cases, chosen):
         return judge(outcomes, advice, explained=True)
     elif len(means) < len(cases):
         return judge(outcomes)
     else:
-        report = _failure(function, cases[0], outcomes)
+        report = with_advice(judge(outcomes), means)
     if any(it.own_draws for it in means):
         return adding(report, _OWN_DRAWS)
     return _with_detectable_biases(
@@ -129,9 +124,7 @@ def _too_noisy(means: list[Reading]) -> list[Finding]:
         trial, right = reading.trial, reading.right[kind]
         least = {"value": 0, "gradient": 1, "points_gradient": trial.points_allowance(np.zeros(1))}
         is_seen = reading.tolerance[kind] < np.maximum(np.abs(right), least[kind])
-        if kind == "gradient" and reading.directions is None:
-            is_seen &= trial.judged
-        return not is_seen.any()
+        return not is_seen[reading.weights(kind) > 0].any()
 
     blind = [it for it in TERMS if it in means[0].found and all(is_blind(m, it) for m in means)]
     if not blind:
@@ -142,17 +135,6 @@ def _too_noisy(means: list[Reading]) -> list[Finding]:
     )
     words = tuple({"value" if kind == "value" else "gradient" for kind in blind})
     return [Finding([line], "the answers are too noisy to judge", unjudged=words)]
-
-
-def _failure(function: Function, case: Case, outcomes: list[Outcome]) -> Report:
-    means = [it for it in outcomes if isinstance(it, Reading)]
-    settings, advice = means[0].trial.settings, []
-    if not passes(means) and settings.method != "exact":
-        advice = ignored_samples(function, case, settings)
-    report = judge(outcomes, advice)
-    if not (report.mistakes or advice) and _only_the_gradient_is_off(means):
-        return adding(report, STRAIGHT_THROUGH)
-    return report
 
 
 def _with_detectable_biases(report: Report, means: list[Reading], effort: str) -> Report:
@@ -172,7 +154,3 @@ def _with_detectable_biases(report: Report, means: list[Reading], effort: str) -
         lines.append("The gradient's entries for symbols that are seldom sent are not judged.")
     report = replace(report, detectable_value_bias=value, detectable_gradient_bias=gradient)
     return adding(report, *lines)
-
-
-def _only_the_gradient_is_off(readings: list[Reading]) -> bool:
-    return not any("value" in it.wrong for it in readings) and may_be_straight_through(readings)

@@ -4,14 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_core.link import checked_metric
-
-Array = NDArray[Any]
+from pcs_oracle._common.precision import tolerance_from
 
 CHOICES = {
     "parameter": ("probabilities", "weights", "logits"),
@@ -84,13 +80,6 @@ def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> 
     settings = Settings(**keywords | checked | {"p": _own_p(keywords)})
     _refuse_conflicts(settings)
     return settings
-
-
-def tolerance_from(value: Any) -> float:
-    number = check.as_array(0.0 if value is None else value)
-    if number.dtype.kind not in "iuf" or number.ndim or not 0 <= number < np.inf:
-        raise ValueError(f"tolerance is {value!r}; pass a number of bit, at least 0")
-    return float(number)
 
 
 def _own_p(keywords: dict[str, Any]) -> Any:

@@ -15,11 +15,14 @@ from pcs_core.validation import as_array, file_content
 from pcs_oracle._answer.advice import with_another_method
 from pcs_oracle._answer.calls import JUDGED
 from pcs_oracle._answer.outcomes import outcome_of_numbers
-from pcs_oracle._answer.trial import Outcome, Reading, Trial, passes, trial_of
+from pcs_oracle._answer.readings import Outcome, Reading, passes
+from pcs_oracle._answer.trial import Trial, trial_of
 from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import Case, fixed_cases
-from pcs_oracle._report import Report, adding
-from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from, tolerance_from
+from pcs_oracle._common.ending import adding
+from pcs_oracle._common.precision import tolerance_from
+from pcs_oracle._report import Report
+from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from
 
 VERSION = 1
 

@@ -170,13 +170,8 @@ def _consistent(plan):
         output="symbols" if plan.demapper == "gaussian" else plan.output,
         power=1.0 if plan.constraint == "none" else plan.power,
         batch="drawn" if plan.estimator == "score" and plan.bug != "not drawn" else plan.batch,
-        baseline=plan.baseline if plan.estimator == "score" else _for_addition(plan),
         plain_loss=plan.plain_loss and not plan.in_p,
     )
-
-
-def _for_addition(plan):
-    return "mean" if (plan.estimator, plan.baseline) == ("addition", "mean") else "none"
 
 
 def inputs(plan):

@@ -60,6 +60,33 @@ def test_imports_point_down_and_use_only_public_names(path):
             assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr
 
 
+ORACLE = ROOT / "pcs_oracle"
+PICKLED = {"_cases", "_checks", "_report", "_sampled", "_settings", "_vectors"}
+ORACLE_BELOW = {
+    "_common": {"_report"},
+    "_answer": {"_common", "_report", "_cases", "_settings"},
+    "_step": {"_common", "_report"},
+}
+
+
+def test_the_oracle_s_top_holds_only_what_pickles_name():
+    assert {it.stem for it in ORACLE.glob("*.py")} == PICKLED | {"__init__"}
+    assert {it.parent.name for it in ORACLE.glob("*/*.py")} == ORACLE_BELOW.keys()
+
+
+@pytest.mark.parametrize("folder", ORACLE_BELOW)
+def test_the_oracle_s_folders_share_only_what_is_common(folder):
+    modules = {
+        getattr(node, "module", None) or alias.name
+        for path in (ORACLE / folder).rglob("*.py")
+        for node in library(path)
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for alias in node.names
+    }
+    own = {it.partition(".")[2].split(".")[0] for it in modules if it.startswith("pcs_oracle")}
+    assert own - {folder} == ORACLE_BELOW[folder]
+
+
 def test_released_names_keep_their_arguments():
     """An argument may be added at the end, with a default; none may go, move or change."""
     for name, released in json.loads((DATA / "public-names.json").read_text("utf-8")).items():

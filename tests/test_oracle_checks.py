@@ -212,11 +212,6 @@ def test_a_coarse_quadrature_passes_within_its_tolerance(metric):
     assert check(quadrature("no cure", give=True), **settings).mistakes == ["missing_sampling_term"]
 
 
-def test_the_report_says_what_the_agreeing_cases_share():
-    report = check(code("uniform power", give=()), constellation=pr.qam(16))
-    assert "What agrees: the case with uniform p." in report.text
-
-
 def test_a_case_that_raises_leaves_the_diagnosis_of_the_others():
     report = check(lambda case: code("no cure")(case) if len(case.p) < 256 else 1 / 0)
     assert report.mistakes == ["missing_sampling_term"] and "ZeroDivisionError" in report.text

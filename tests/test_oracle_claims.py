@@ -93,6 +93,7 @@ BOTH = ("gradient", "points_gradient")
         ((), BOTH, {"constraint": "peak", "metric": "bmi"}),
         ((), BOTH, {"constellation": pr.psk(8)}),
         ((), BOTH, {"dimensions": 4}),
+        ((), BOTH, {"p": "uniform"}),
         (("network",), (*BOTH, "scores"), {"dimensions": 1}),
         (("network", "no prior"), (*BOTH, "scores"), {"channel": "fiber", **QAM}),
         (("own draws", "score function", "baseline"), ("gradient", "indices"), {"method": "any"}),
@@ -114,9 +115,21 @@ def test_right_code_is_judged_in_full_by_averages(settings):
 
 
 def test_a_term_that_vanishes_at_this_operating_point_is_unjudged():
-    assert check(code(), p="uniform", **QAM).unjudged == ["entropy_term"]
     clean = check(code("no cure"), snr_db=40, **QAM)
     assert clean.passed and {"value", "sampling_term", "prior_term"} <= set(clean.unjudged)
+
+
+def test_a_points_gradient_that_vanishes_is_unjudged():
+    """Two antipodal points of uniform p are at the optimum."""
+    inputs = pr.pam(2), pr.AWGN(0), None
+    report = pcs_oracle.compare(None, None, *inputs, points_gradient=[[0.0], [0.0]])
+    assert report.passed and "gradient" in report.unjudged
+
+
+def test_each_term_that_vanishes_in_the_points_gradient_is_unjudged():
+    answer = code(give=("points_gradient",))
+    report = check(answer, channel="fiber", snr_db=40, **QAM)
+    assert report.passed and {"normalization_term", "noise_term"} <= set(report.unjudged)
 
 
 def test_a_term_that_a_baseline_would_hide_is_unjudged():
@@ -240,6 +253,11 @@ def test_float32_answers_are_told_the_precision_first(give):
 def test_compare_says_the_precision_too():
     report = pcs_oracle.compare(np.float32(0.4859441541), None, pr.pam(2), pr.AWGN(0), None)
     assert not report.passed and 'precision="float32"' in report.text.splitlines()[1]
+
+
+def test_float32_numbers_are_known_in_a_python_float():
+    report = pcs_oracle.compare(np.float32(0.4859441541).item(), None, pr.pam(2), pr.AWGN(0), None)
+    assert 'precision="float32"' in report.text.splitlines()[1]
 
 
 def test_the_usual_weights_on_draws_from_p_are_not_called_wrong():

@@ -11,7 +11,7 @@ from support import both_metrics, crossing
 import pcs_oracle
 import pcs_ref as pr
 from pcs_oracle._answer.outcomes import outcomes_of
-from pcs_oracle._answer.trial import passes
+from pcs_oracle._answer.readings import passes
 from pcs_oracle._cases import fixed_cases
 from pcs_oracle._settings import settings_from
 

@@ -111,6 +111,7 @@ def test_each_bug_fails_with_its_name_alone_or_with_a_sentence(bug, dtype):
             "without p in its graph. The points are centred",
         ),
         ({"seed": 1, "constraint": "peak"}, "negative of the rate, in nats"),
+        ({"spread": 0.0}, "MI"),  # uniform p has no entropy term
         ({"size": 4, "seed": 1}, "MI"),  # a PSK has no normalisation term in p
         ({"size": 2, "estimator": "addition", "batch": "drawn", "spread": 3}, "gradient addition"),
         ({"in_p": "", "plain_loss": True, "metric": "bmi", "output": "bits"}, "mean over the bits"),
@@ -136,12 +137,34 @@ def test_the_rates_in_the_report_are_those_of_the_library():
     assert f"is {own:.6f} bit" in said(report) and f"loses {matched - own:.4f} bit" in said(report)
 
 
+def test_the_exact_rate_is_that_of_the_fibre():
+    given = tensors_of(Plan(channel="fiber"))
+    right = pr.exact_rate(pr.Constellation(given["points"]), pr.Fiber(8), given["p"])
+    close(pcs_oracle.check_step(**given).rate, right.value, 1e-9)
+
+
+def test_the_scaled_points_may_feed_the_demapper_alone():
+    given = tensors_of(Plan(**GAUSSIAN))
+    through_x = 0 * given["points_gradient"]
+    through_x.index_add_(0, given["indices"], given["x_gradient"])
+    given["scaled_points_gradient"] -= through_x
+    report = pcs_oracle.check_step(**given)
+    assert report.passed and report.unjudged == []
+
+
+def test_float32_numbers_are_known_in_float64_arrays():
+    given = tensors_of(Plan(dtype="float32"))
+    given = {k: it.detach().double() if hasattr(it, "detach") else it for k, it in given.items()}
+    report = pcs_oracle.check_step(**given)
+    assert report.passed and "float32)" in report.text.splitlines()[0]
+
+
 @pytest.mark.parametrize(
     ("traits", "word"),
     [
         ({"dtype": "float32", "gain": 1e-4, "in_points": False}, "normalization_term"),
         ({"dtype": "float32", "gain": 1e-4, "in_points": False, "channel": "fiber"}, "noise_term"),
-        ({"spread": 0.0}, "entropy_term"),
+        ({"spread": 1e-5, "dtype": "float32"}, "entropy_term"),
         (GAUSSIAN | {"snr_db": 50}, "sampling_term"),
         (GAUSSIAN | {"snr_db": 40, "bug": "cut channel", "in_points": False}, "gradient"),
         ({"samples": 20}, "transmitter"),

@@ -39,6 +39,7 @@ def normal(x, rng):
 NOISES = {
     "offset": lambda x, rng: x + normal(x, rng) + 0.05,
     "turned": lambda x, rng: x * np.exp(0.08j) + normal(x, rng),
+    "bent": lambda x, rng: x + normal(x, rng) + 0.1 * (x**3).conj() / abs(x) ** 3,
     "real alone": lambda x, rng: x + normal(x, rng).real * 2**0.5,
     "I is Q": lambda x, rng: x + normal(x, rng).real * (1 + 1j),
     "one for all": lambda x, rng: x + normal(x, rng)[0],

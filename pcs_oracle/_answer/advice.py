@@ -2,18 +2,17 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from pcs_oracle._answer.averages import LARGEST, OFTEN, averaged, fresh_batches, threshold_for
 from pcs_oracle._answer.calls import Function, NoAnswer, ask
 from pcs_oracle._answer.diagnosis.factors import may_be_straight_through
-from pcs_oracle._answer.outcomes import examine
-from pcs_oracle._answer.trial import Outcome, Reading, passes, trial_of
+from pcs_oracle._answer.readings import Outcome, Reading, passes
+from pcs_oracle._answer.trial import trial_of
 from pcs_oracle._answer.verdict import judge
-from pcs_oracle._cases import Case, changed
+from pcs_oracle._cases import Case
+from pcs_oracle._common.ending import adding
 from pcs_oracle._report import Report
 from pcs_oracle._settings import Settings
 
@@ -32,10 +31,10 @@ _METHODS = {
         "weights, which are all 1, nor at a symbol that a batch lacks"
     ),
 }
-STRAIGHT_THROUGH = (
-    "The gradient is biased. That is typical of a straight-through estimator, such as "
-    "Gumbel-softmax. Detach the draw, and add each symbol's mean score to its entry of the "
-    "gradient; or use importance weights."
+_STRAIGHT_THROUGH = (
+    "A gradient that is off in this way may come from a straight-through estimator, such as "
+    "Gumbel-softmax, which is biased. If so, detach the draw, and add each symbol's mean score to "
+    "its entry of the gradient; or use importance weights."
 )
 _SCORE_FUNCTION = (
     'Use method="any", or --method any for vectors. The code is right on draws from p: it is the '
@@ -46,9 +45,10 @@ _CENTRED = (
     "The code centres its points, and the cases are not centred, so it may be right. check_step "
     "takes centred points. To use this check, leave out the centring."
 )
-_OWN_NOISE = (
-    "The code draws the same noise in every call, which no average removes. check_step judges it "
-    "as it is. To use this check, add case.noise."
+_OTHER_CHECKS = (
+    'If the code draws its own symbols, return them as "indices". If it draws its own noise, use '
+    "check_step; or check_sampled, if the noise is new in each call. If it integrates, pass "
+    'method="exact", with its error as tolerance.'
 )
 
 
@@ -106,92 +106,9 @@ def centring(function: Function, cases: list[Case], settings: Settings) -> list[
     return [_CENTRED] if moved < bent / 1000 else []
 
 
-def ignored_samples(function: Function, case: Case, settings: Settings) -> list[str]:
-    """A sentence, if the answer stays the same for other noise, or for other symbols."""
-    trial = trial_of(case, settings)
-
-    def ignores(**fields: Any) -> bool:
-        other = ask(function, replace(case, **fields), trial)
-        return all(np.array_equal(first[kind], other.get(kind, np.nan)) for kind in first)
-
-    try:
-        first = ask(function, case, trial)
-        own_noise = "scores" not in first and ignores(noise=-case.noise)
-        if "indices" in first or not ignores(indices=np.roll(case.indices, 1)):
-            return [_OWN_NOISE] if own_noise else []
-        if not own_noise:
-            return ['The code does not use case.indices. Return its own symbols as "indices".']
-    except NoAnswer:
-        return []
-    return [
-        'Two batches gave the same answer. If the code integrates, pass method="exact", with its '
-        "error as tolerance. If it draws its own samples, use check_step."
-    ]
-
-
-def advice_from_averages(function: Function, readings: dict[Case, Reading]) -> list[str]:
-    """For a `check` that failed without a name: is the code right on average, or biased?"""
-    failed = sorted((case for case in readings if readings[case].wrong), key=lambda it: len(it.p))
-    if not failed:
-        return []
-    settings, own_draws = readings[failed[0]].trial.settings, readings[failed[0]].own_draws
-    values_differ = any("value" in it.wrong for it in readings.values())
-    if ignored := ignored_samples(function, failed[0], settings):
-        return ignored
-    means = []
-    for case in dict.fromkeys([*failed[:2], failed[len(failed) // 2]]):
-        try:
-            mean = (_on_a_long_batch if own_draws else _on_fresh_batches)(function, case, settings)
-        except NoAnswer:
-            return []
-        if mean is not None and "value" in mean.wrong:
-            return []
-        means += [] if mean is None else [mean]
-    biased = any(mean.wrong for mean in means)
-    advice = []
-    if means and (values_differ or not biased):
-        what = "value, though not its gradient," if biased else "answer"
-        advice.append(
-            f"Over fresh batches the code's {what} is right on average. It may draw its own "
-            "noise, which check_step takes as it is; or its own symbols, which it can return as "
-            '"indices"; or it may be another estimator, for check_sampled.'
-        )
-    if any("gradient" in mean.wrong for mean in means):
-        evidence = means if values_differ else list(readings.values())
-        advice += [STRAIGHT_THROUGH] if may_be_straight_through(evidence) else []
-    return advice
-
-
-def _on_fresh_batches(function: Function, case: Case, settings: Settings) -> Reading | None:
-    """The mean reading; None if each is right, so that only short batches bring the fault out.
-
-    Each answer is held against the reference for the same batch, so that a small bias shows in a
-    few calls.
-    """
-    batches, often = fresh_batches(case, settings, 2**11)
-    readings: list[Reading] = []
-    for calls in (10, 40):
-        for fresh in islice(batches, calls - len(readings)):
-            trial = replace(trial_of(fresh, settings), judged=often)
-            readings.append(examine(function, fresh, trial, ask(function, fresh, trial)))
-        mean = averaged(readings, threshold_for(calls, 1e-3 / (len(case.p) + 1)))
-        if mean.wrong:
-            break
-    return mean if any(reading.wrong for reading in readings) else None
-
-
-def _on_a_long_batch(function: Function, case: Case, settings: Settings) -> Reading:
-    """For code that draws its symbols from a fixed seed, so that no average can change them.
-
-    Right estimators differ by terms of a few bit times q / p - 1, which a long batch makes small.
-    """
-    indices = np.resize(case.indices, LARGEST)
-    noise = np.random.default_rng(0).standard_normal((LARGEST, case.noise.shape[1]))
-    long = changed(case, settings, indices=indices, noise=noise)
-    trial = replace(trial_of(long, settings), judged=LARGEST * case.p >= OFTEN)
-    reading = examine(function, long, trial, ask(function, long, trial))
-    q, p = reading.trial.q[trial.judged], case.p[trial.judged]
-    spread = 2 * np.abs(q - p).sum() * (1 + np.log2(len(case.p)))
-    if reading.terms is None:  # entry by entry, and not along directions of the size of p
-        spread = 2 * np.abs(q / p - 1).max() * (1 + np.log2(len(case.p)))
-    return replace(reading, tolerance={k: it + spread for k, it in reading.tolerance.items()})
+def with_advice(report: Report, readings: list[Reading]) -> Report:
+    """For code that failed on given samples without a name."""
+    if report.mistakes or passes(readings) or readings[0].trial.settings.method == "exact":
+        return report
+    biased = [_STRAIGHT_THROUGH] if may_be_straight_through(readings) else []
+    return adding(report, *biased, _OTHER_CHECKS)

@@ -8,22 +8,24 @@ import numpy as np
 import scipy
 
 from pcs_oracle._answer.calls import NoAnswer
-from pcs_oracle._answer.trial import Numbers, Reading, quietly
+from pcs_oracle._answer.readings import Reading, ScoredReading
+from pcs_oracle._answer.trial import Numbers
 from pcs_oracle._cases import Case, changed
+from pcs_oracle._common.arrays import quietly
 from pcs_oracle._settings import Settings
 
 OFTEN = 12  # a symbol's mean score can be judged if a batch drawn from p holds it so often
 LARGEST = 2**15  # samples in a fresh batch, unless the points need more
 
 
-def fresh_batches(case: Case, settings: Settings, largest: int) -> tuple[Iterator[Case], Any]:
+def fresh_batches(case: Case, settings: Settings) -> tuple[Iterator[Case], Any]:
     """The case with one new batch after another, and the symbols that those send often enough.
 
     A symbol's count is N p on average, and as near to it as can be. Weighted code keeps the
     case's composition.
     """
     p, rng = case.p, np.random.default_rng(len(case.p))
-    size = max(1024, len(case.indices), min(int(np.ceil(OFTEN / p[p > 0].min())), largest))
+    size = max(1024, len(case.indices), min(int(np.ceil(OFTEN / p[p > 0].min())), LARGEST))
     repeats = -(-size // len(case.indices))
     size = repeats * len(case.indices)
 
@@ -59,20 +61,19 @@ def averaged(readings: Sequence[Reading], threshold: float) -> Reading:
         spread = np.std([it.found[kind] - it.right[kind] for it in readings], axis=0, ddof=1)
         tolerance[kind] = tolerance[kind] + threshold * spread / calls**0.5
     found, right = mean_of([it.found for it in readings]), mean_of([it.right for it in readings])
-    terms = mean_of([it.terms for it in readings if it.terms]) if readings[0].terms else None
-    return replace(
+    conjugates = [it.conjugate for it in readings if it.conjugate is not None]
+    mean = replace(
         readings[0],
         found=found,
         right=right,
         tolerance=tolerance,
-        terms=terms,
         plain=mean_of([it.plain or it.right for it in readings]),
         calls=tuple(readings),
         threshold=threshold,
-        directions=_mean_if_given([it.directions for it in readings]),
-        conjugate=_mean_if_given([it.conjugate for it in readings]),
+        conjugate=np.mean(conjugates, axis=0) if conjugates else None,
     )
-
-
-def _mean_if_given(arrays: list[Any]) -> Any:
-    return None if arrays[0] is None else np.mean(arrays, axis=0)
+    if not isinstance(mean, ScoredReading):
+        return mean
+    scored = [it for it in readings if isinstance(it, ScoredReading)]
+    directions = np.mean([it.directions for it in scored], axis=0)
+    return replace(mean, terms=mean_of([it.terms for it in scored]), directions=directions)

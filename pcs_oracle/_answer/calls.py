@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from pcs_core.validation import as_array
-from pcs_oracle._answer.trial import Broken, Numbers, Trial, quietly
+from pcs_oracle._answer.readings import Broken
+from pcs_oracle._answer.trial import Numbers, Trial
 from pcs_oracle._cases import Case
+from pcs_oracle._common.arrays import Array, quietly
 from pcs_oracle._common.precision import is_single
-from pcs_oracle._settings import Array, Settings
+from pcs_oracle._settings import Settings
 
 Function = Callable[[Case], Any]
 JUDGED = ("value", "gradient", "points_gradient")

@@ -1,8 +1,7 @@
-"""Hold an answer against the right estimator that is nearest to it.
+"""Hold an answer against the right form of its estimator that is nearest to it.
 
-Where a batch's composition q is not p, right estimators differ. The plain mean takes the sampling
-term from each symbol's mean score g_m. The score function takes (q_m / p_m) (g_m - b), for any
-baseline b.
+Forms differ in their baseline. Where the settings accept any estimator, they also differ in how
+they take the entropy, and the plain mean may be the score function's.
 """
 
 from collections.abc import Iterator
@@ -11,55 +10,62 @@ from itertools import product
 
 import numpy as np
 
-from pcs_oracle._answer.trial import Reading, quietly
-from pcs_oracle._common.baselines import fitted_baseline, others_mean_factor
-from pcs_oracle._settings import Array
+from pcs_core.arrays import LN2
+from pcs_oracle._answer.readings import Reading
+from pcs_oracle._common.arrays import Array, quietly, surprisal
+from pcs_oracle._common.baselines import fitted_baseline, usual_baselines
+from pcs_oracle._common.estimators import ADDITION, SCORE_FUNCTION, WEIGHTS, Estimator
+from pcs_oracle._common.terms import parts, right_factors
 
 
 @quietly
 def nearest_form(reading: Reading) -> Reading:
-    """The reading as it is, unless its settings accept any estimator."""
     trial = reading.trial
-    is_plain_mean = trial.estimator != "weighted" and trial.batch is not None
-    if not (trial.settings.takes_any_estimator and is_plain_mean and reading.wrong):
+    if trial.batch is None or not reading.wrong:
         return reading
-    reading = replace(reading, plain=reading.right)
-    if "value" in reading.wrong:  # H(p) may be estimated too, as the mean of -log2 p
-        sampled = _shifted(reading, value=(trial.q - trial.p) @ trial.surprisal)
+    reading, estimator = replace(reading, plain=reading.right), trial.estimators[trial.estimator]
+    takes_any = trial.settings.takes_any_estimator and estimator.name != WEIGHTS
+    if "value" in reading.wrong and takes_any:  # H(p) may be the weighted mean of -log2 p
+        sampled = _shifted(reading, value=(estimator.omega - trial.p) @ surprisal(trial.p) / LN2)
         reading = reading if "value" in sampled.wrong else sampled
     if "gradient" not in reading.wrong:
         return reading
-    forms = [reading]
-    for form in _score_functions(reading):
-        if "gradient" not in form.wrong:
-            return form
-        forms.append(form)
-    if np.allclose(trial.q, trial.p, 0, 1e-12):  # no baseline shows
+    forms = [reading, *_right_forms(reading, estimator)]
+    if fitting := [it for it in forms if "gradient" not in it.wrong]:
+        return min(fitting, key=lambda it: len(it.wrong))
+    if not takes_any or estimator.symbols.composition_is_p:  # few baselines show, or none
         return reading
     return min(forms, key=lambda it: (it.excess("gradient") ** 2).sum())
 
 
-def _score_functions(reading: Reading) -> Iterator[Reading]:
-    """With the entropy's gradient exact or sampled too, and with each kind of baseline.
+def _right_forms(reading: Reading, reference: Estimator) -> Iterator[Reading]:
+    trial, symbols = reading.trial, reference.symbols
+    sampling = np.nan_to_num(np.asarray(reading.sampling), posinf=0, neginf=0)
+    mean_scores = LN2 * sampling / np.where(reference.kappa > 0, reference.kappa, 1)
+    plain, *_ = rows = list(right_factors(len(symbols.sent)))
+    candidates = [reference]
+    if reference.name == ADDITION and trial.settings.takes_any_estimator:
+        candidates.append(trial.estimators[SCORE_FUNCTION])
+    elif reference.name == ADDITION:
+        rows = [it for it in rows if it.exact_entropy]
 
-    The mean of the other samples' scores is the batch's mean, with a factor of N / (N - 1).
-    """
-    trial, mean_scores = reading.trial, np.asarray(reading.mean_scores)
-    assert trial.batch is not None
-    rewards = mean_scores, mean_scores + trial.surprisal
-    for reward, factor in product(rewards, (1, others_mean_factor(len(trial.batch.indices)))):
-        without = _changed(reading, (factor * trial.over_p - 1) * reward)
-        for baseline in (0.0, factor * trial.q @ reward, *_fitted_baseline(without)):
-            yield replace(_changed(without, -baseline * trial.over_p), baseline=baseline)
+    no_prior = np.zeros(len(trial.p))  # that term is the same in all
+    right = plain @ parts(reference, mean_scores, no_prior)
+    for estimator, factors in product(candidates, rows):
+        change = factors @ parts(estimator, mean_scores, no_prior) - right
+        without, effect = _changed(reading, change / LN2), -factors.sampling * estimator.kappa
+        usual = [it / LN2 for it in usual_baselines(symbols, mean_scores)]
+        for baseline in usual + _fitted_baseline(without, effect):
+            yield replace(_changed(without, baseline * effect), baseline=baseline)
 
 
-def _fitted_baseline(reading: Reading) -> list[float]:
+def _fitted_baseline(reading: Reading, effect: Array) -> list[float]:
     """None for two points alone, where some baseline explains any gradient."""
     trial = reading.trial
     if trial.settings.constellation is not None and np.count_nonzero(trial.p) < 3:
         return []
     error = reading.found["gradient"] - reading.right["gradient"]
-    return [fitted_baseline(error, reading.as_judged(-trial.over_p), reading.tolerance["gradient"])]
+    return [float(fitted_baseline(error, reading.as_judged(effect), reading.tolerance["gradient"]))]
 
 
 def _changed(reading: Reading, change: Array) -> Reading:

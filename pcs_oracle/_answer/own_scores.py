@@ -15,15 +15,16 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.arrays import LN2
 from pcs_oracle._answer.calls import Function, NoAnswer, ask_for_samples
-from pcs_oracle._answer.trial import Numbers, Reading, Trial, conjugated, trial_of
+from pcs_oracle._answer.readings import Reading, ScoredReading
+from pcs_oracle._answer.trial import Numbers, Trial, trial_of
 from pcs_oracle._cases import Case, changed, scale_of
-from pcs_oracle._settings import Array
+from pcs_oracle._common.arrays import Array, conjugated, surprisal
 
 Path = Callable[[float], Case]  # the case at some distance from the one under test
 
 
-class _Step(NamedTuple):
-    """Of two differences, relative; and the relative rounding of a score that they allow for."""
+class _Difference(NamedTuple):
+    """Its two steps, relative; and the relative rounding of a score that they allow for."""
 
     sizes: tuple[float, float]
     rounding: float
@@ -38,11 +39,11 @@ class _Slope(NamedTuple):
     value: float
     size: float
     error: float
-    step: _Step
+    step: _Difference
 
 
-FINE, COARSE = _Step((1e-7, -1e-7), 1e-15), _Step((1e-3, -1e-3), 2e-7)
-ONE_SIDED = _Step((4e-4, 1e-4), 2e-7), _Step((-4e-4, -1e-4), 2e-7)
+FINE, COARSE = _Difference((1e-7, -1e-7), 1e-15), _Difference((1e-3, -1e-3), 2e-7)
+ONE_SIDED = _Difference((4e-4, 1e-4), 2e-7), _Difference((-4e-4, -1e-4), 2e-7)
 BLURRED = 0.2  # bit; a slope that is less certain is of no use
 MOST_FLIPS = 0.1  # the share of its own draws that may change under a step
 
@@ -69,7 +70,7 @@ class _Probe:
             )
         return np.where(same, _checked_scores(answer, self.omega) - self.scores, np.nan)
 
-    def difference(self, path: Path, step: _Step) -> _Slope:
+    def difference(self, path: Path, step: _Difference) -> _Slope:
         """Even at a kink, the slope is between the two sides'.
 
         A sample whose draw flips on one side takes the other side's slope, and is in doubt by as
@@ -123,7 +124,7 @@ class _Probe:
     def in_log_sigma(self) -> float:
         return self.slope(partial(self.moved, "snr_db", -20 / np.log(10))).value
 
-    def at_fixed_scale(self, path: Path, step: _Step) -> _Slope:
+    def at_fixed_scale(self, path: Path, step: _Difference) -> _Slope:
         return self.difference(lambda distance: self._same_outputs(path(distance)), step)
 
     def uses_prior(self) -> bool | None:
@@ -193,12 +194,12 @@ def _along_the_points(probe: _Probe, gradient: Array) -> Array | None:
     if doubled.max() > 1e-3:  # less than that is from an epsilon
         return None
     growing = scale_of(case) * probe.points_in_noise(case)
-    stretch = probe.difference(partial(probe.moved, "noise", growing), COARSE)
+    d_log_scale = probe.difference(partial(probe.moved, "noise", growing), COARSE)
     parts = case.points * gradient
-    error = probe.trial.unit * (np.abs(parts).sum() + stretch.size) + 10 * probe.omega @ doubled
+    error = probe.trial.unit * (np.abs(parts).sum() + d_log_scale.size) + 10 * probe.omega @ doubled
     # A graph without the scale shows that part more exactly than a difference does.
-    is_lost = abs(parts.sum()) > error and abs(parts.sum() - stretch.value) <= stretch.error
-    direct = parts.sum() if is_lost else stretch.value
+    is_lost = abs(parts.sum()) > error and abs(parts.sum() - d_log_scale.value) <= d_log_scale.error
+    direct = parts.sum() if is_lost else d_log_scale.value
     return np.array([direct, -direct, 0.0, error])
 
 
@@ -222,15 +223,15 @@ def _slopes_along_p(probe: _Probe) -> list[_Slope]:
 
 def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbers) -> Reading:
     p, sent = case.p, answer.get("indices", case.indices)
-    counts = np.maximum(np.bincount(sent, minlength=len(p)), 1)
-    omega = p / counts if trial.estimator == "weighted" else (p > 0) / len(sent)
-    scores = _checked_scores(answer, omega[sent])
-    probe = _Probe(function, case, trial, sent, omega[sent] / LN2, scores)
+    estimator = trial.estimators[trial.estimator]
+    omega = estimator.sample_weights * (p[sent] > 0)
+    scores = _checked_scores(answer, omega)
+    probe = _Probe(function, case, trial, sent, omega / LN2, scores)
     found: Numbers = {}
     terms: Numbers = {}
     errors: Numbers = {}
-    entropy, ways, conjugate, uses_prior = trial.surprisal, None, None, None
-    sampling = np.bincount(sent, scores, len(p)) / counts / LN2
+    entropy, ways, conjugate, uses_prior = surprisal(p) / LN2, np.zeros((0, len(p))), None, None
+    sampling = estimator.kappa * estimator.symbols.means(scores) / LN2
 
     if "value" in answer:
         found["value"], errors["value"] = answer["value"], np.array(0.0)
@@ -268,12 +269,12 @@ def read_with_scores(function: Function, case: Case, trial: Trial, answer: Numbe
             for k, slope in enumerate(_slopes_along_p(probe), 1):  # for the paper's (3)
                 right["along_p"][k] = p @ (entropy + sampling) - 1 / LN2 + slope.value
                 tolerance["along_p"][k] += slope.error + unit * abs(slope.value)
-    return Reading(
+    return ScoredReading(
         trial,
         found,
         right,
         tolerance,
-        mean_scores=sampling,
+        sampling=sampling,
         terms=terms,
         directions=ways,
         conjugate=conjugate,

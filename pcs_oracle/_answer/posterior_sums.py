@@ -21,13 +21,17 @@ import numpy as np
 import scipy
 
 from pcs_oracle._answer.calls import Function, NoAnswer, ask_for_samples
-from pcs_oracle._answer.trial import Finding, Reading, Trial, trial_of
+from pcs_oracle._answer.readings import Reading, ScoredReading
+from pcs_oracle._answer.trial import Trial, trial_of
 from pcs_oracle._cases import Case, changed, lengthened
+from pcs_oracle._common.arrays import Array
+from pcs_oracle._common.findings import Finding
 from pcs_oracle._common.mistakes import CURES
-from pcs_oracle._settings import Array
+from pcs_oracle._common.precision import ROUNDING
 
 FAULT = "its transmitter, noise or scores are not those of the case"
-ROUNDING = 1e-6  # of a probability or an output. Networks are often float32 inside float64 code
+# Of a probability or an output, in any precision: networks are often float32 inside float64 code.
+RESOLUTION = ROUNDING["float32"].estimate / 2
 DETUNING = 0.01  # each output is also aimed at with this much more noise, to see if that shows
 LOUDEST = 1e4  # outputs over the noise; beyond this, steering them takes absurd noise
 MOST_STARTS = 5  # of the fit of a wrong noise variance
@@ -94,7 +98,7 @@ class _Probe:
         table = np.full((2 * self.outputs, len(self.case.p)), np.nan)
         table[self.groups, self.sent] = answer["scores"]
         again = table[self.groups, self.sent]
-        if not np.allclose(answer["scores"], again, ROUNDING, ROUNDING, equal_nan=True):
+        if not np.allclose(answer["scores"], again, RESOLUTION, RESOLUTION, equal_nan=True):
             raise NoAnswer(
                 "samples with the same symbol and noise got different scores, as from noise of "
                 "the code's own or from dropout. check_step judges such code as it is"
@@ -120,7 +124,7 @@ class _Probe:
             errors=errors,
             detuned=errors + np.nansum(detuned - aimed, axis=1),
             complete=every_label & ~np.isnan(aimed).any(axis=1),
-            tolerance=ROUNDING * (3 + sensitivity) + settings.tolerance,
+            tolerance=RESOLUTION * (3 + sensitivity) + settings.tolerance,
         )
 
     def holds(self, gain: float = 1.0, *, mean_over_bits: bool = False) -> bool:
@@ -149,7 +153,9 @@ class _Probe:
         return {"": 1.0} | {way: it**-0.5 / self.trial.scale for way, it in powers.items()}
 
 
-def transmitter_findings(function: Function, readings: dict[Case, Reading]) -> Iterator[Finding]:
+def transmitter_findings(
+    function: Function, readings: dict[Case, ScoredReading]
+) -> Iterator[Finding]:
     """There is none if the sums are 1, and would not be so with 1% more noise."""
     probed: list[tuple[_Probe, _Sums]] = []
     obstacles = []
@@ -253,7 +259,7 @@ def _failure(probed: list[tuple[_Probe, _Sums]]) -> Finding:
             _cause([it for it, _ in probed if it.case.points.shape[1] == dimensions])
             for dimensions in failed
         ]
-        beyond_an_epsilon = abs(error) > 10 * ROUNDING * len(worst.case.p)
+        beyond_an_epsilon = abs(error) > 10 * RESOLUTION * len(worst.case.p)
         if None in causes and beyond_an_epsilon and _unnormalized(worst):
             return Finding(lines, FAULT, ("unnormalized_scores",))
     except NoAnswer:

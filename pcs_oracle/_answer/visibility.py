@@ -8,10 +8,12 @@ import numpy as np
 
 from pcs_core.constellation import energies
 from pcs_oracle._answer.averages import averaged
+from pcs_oracle._answer.diagnosis.flaws import TERMS
 from pcs_oracle._answer.diagnosis.predictions import right_terms
 from pcs_oracle._answer.forms import nearest_form
-from pcs_oracle._answer.trial import Numbers, Reading
-from pcs_oracle._common.mistakes import TERMS
+from pcs_oracle._answer.readings import Reading
+from pcs_oracle._answer.trial import Numbers
+from pcs_oracle._common.precision import is_constant
 
 # Each word, with a kind of number and one of its terms; "" stands for all of them. Code can lose a
 # term in one gradient and keep it in the other, so each must show by itself.
@@ -45,11 +47,10 @@ def _has(reading: Reading, kind: str, term: str) -> bool:
     trial, channel = reading.trial, reading.trial.channel
     energy = energies(trial.constellation)[trial.p > 0]
     energies_differ = np.ptp(energy) > 1e-6 * energy.max()
-    if term == "prior":  # with the matched demapper, its mean is 0
-        if reading.terms is not None:
-            return reading.uses_prior and not reading.calls
-        is_one_batch = trial.batch is not None and not reading.calls
-        return is_one_batch and getattr(trial.demapper, "uses_prior", True)
+    if term == "entropy":
+        return not is_constant(trial.p, trial.settings.precision)
+    if term == "prior":
+        return reading.has_prior_term
     if term == "normalization" and kind == "gradient":
         return channel.constraint == "average" and energies_differ
     if term == "normalization":

@@ -1,21 +1,34 @@
-"""The baseline b of the score function, whose sampling term is (q_m / p_m) (g_m - b).
+"""The baseline b, which makes the sampling term kappa_m (gbar_m - b).
 
 Any b that does not depend on the sample itself is right, so it is one number to fit.
 """
 
 import numpy as np
 
-from pcs_oracle._settings import Array
+from pcs_oracle._common.arrays import Array
+from pcs_oracle._common.symbols import Symbols
+
+LARGEST_BASELINE = 10  # times the largest score and surprisal; more would only fit rounding
 
 
 def others_mean_factor(samples: int) -> float:
-    """The mean of the other samples' scores acts as the batch's mean, times this factor."""
+    """The mean of the other samples' scores acts as the batch's mean, with this on kappa."""
     return samples / max(samples - 1, 1)
 
 
-def fitted_baseline(error: Array, effect: Array, tolerance: Array) -> float:
-    """The b for which b * effect comes nearest to the error; 0 if no baseline would show."""
-    if np.abs(effect).max() < 1e-9:
-        return 0.0
+def usual_baselines(symbols: Symbols, mean_scores: Array) -> list[float]:
+    """None; the batch's mean score; and that with the mean of -ln p, where H is sampled too."""
+    mean_score = float(symbols.q @ mean_scores)
+    return [0.0, mean_score, mean_score + float(symbols.q @ symbols.surprisal)]
+
+
+def largest_baseline(symbols: Symbols, mean_scores: Array) -> float:
+    return float(LARGEST_BASELINE * (1 + np.abs(mean_scores).max() + symbols.surprisal.max()))
+
+
+def fitted_baseline(error: Array, effect: Array, tolerance: Array) -> Array:
+    """For each row, the b for which b * effect is nearest to the error; 0 if none would show."""
+    shows = np.abs(effect).max(axis=-1) >= 1e-9
     weighted = effect / tolerance**2
-    return float(np.where(effect != 0, error, 0.0) @ weighted / (effect @ weighted))
+    explained = np.vecdot(np.where(effect != 0, error, 0.0), weighted)
+    return explained / np.where(shows, np.vecdot(effect, weighted), np.inf)

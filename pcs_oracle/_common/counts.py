@@ -5,7 +5,14 @@ import scipy
 
 from pcs_core.arrays import log, times_log
 from pcs_core.distributions import contradicts
-from pcs_oracle._settings import Array
+from pcs_oracle._common.arrays import Array
+
+# The tests of a step share a false-alarm rate of about 1e-6: 4e-7 here, 5e-7 for the noise, and
+# 2e-7 for the comparison with the matched demapper.
+COUNTS_CHANCE, REGULARITY_CHANCE = 2e-7, 1e-7
+DECISIVE = np.log(1e4)  # a log-likelihood ratio that the wrong source reaches once in 10^4 times
+GROSS = 0.25  # a batch that would not show this error in a probability of 1/2 judges no sampler
+NEGLIGIBLE = 0.02  # L1 distance; no more than rounded counts are off from N p anyway
 
 
 def binomial_chance(counts: Array, draws: int, p: Array) -> Array:
@@ -31,11 +38,38 @@ def not_from(counts: Array, p: Array, chance: float) -> bool:
 def is_nearest(counts: Array, p: Array) -> bool:
     """Whether the counts are N p, rounded. Sending each rare symbol once may take 1% of them."""
     surplus = counts - counts.sum() * p
+    if np.ptp(surplus) <= 1 + 1e-3:  # in float32, two remainders may change places
+        return True
     taken = np.maximum(-surplus - 1, 0).sum()
-    return bool(surplus.max() < 1 and taken <= counts.sum() / 100)
+    return bool(counts[p > 0].all() and surplus.max() < 1 and taken <= counts.sum() / 100)
 
 
-def largest_deviation(counts: Array, p: Array) -> str:
+def _evidence(counts: Array, due: Array, rival: Array) -> float:
+    """The log-likelihood ratio of two sources.
+
+    By Markov's inequality, the wrong one wins by more than ln(1 / chance) with at most that chance.
+    """
+    return float(times_log(counts, due).sum() - times_log(counts, rival).sum())
+
+
+def wrong_draws(counts: Array, due: Array, rival: Array, chance: float) -> str:
+    """A sentence, if the counts come from the rival source, or from any other than the due one."""
+    is_rival = _evidence(counts, due, rival) < np.log(chance / 2)
+    if is_rival or (not is_nearest(counts, due) and not_from(counts, due, chance)):
+        return _largest_deviation(counts, due)
+    return ""
+
+
+def is_undecided(counts: Array, due: Array, rival: Array) -> bool:
+    """Whether counts that fit the due source would also fit the rival, or one that is far off."""
+    distance, fits_rival = np.abs(due - rival).sum(), _evidence(counts, due, rival) < DECISIVE
+    if is_nearest(counts, due):
+        return bool(fits_rival and is_nearest(counts, rival) and distance > NEGLIGIBLE)
+    shift = detectable_shift(int(counts.sum()), len(due), COUNTS_CHANCE)
+    return bool(shift > GROSS or (fits_rival and distance > 1e-6))
+
+
+def _largest_deviation(counts: Array, p: Array) -> str:
     """A sentence on the symbol that is furthest from its p, in standard deviations."""
     draws = counts.sum()
     m = int((np.abs(counts - draws * p) / np.sqrt(np.where(p > 0, p, 1))).argmax())
@@ -47,15 +81,6 @@ def detectable_shift(draws: int, size: int, chance: float) -> float:
     counts = np.arange(draws // 2 + 1)
     rejected = counts[binomial_chance(counts, draws, np.array(0.5)) < chance / 2 / (2 * size - 1)]
     return float(0.5 - rejected.max(initial=0) / draws)
-
-
-def may_be_uniform(counts: Array, p: Array) -> bool:
-    """Whether uniform draws, the commonest mistake, explain the counts nearly as well as p.
-
-    By Markov's inequality, such draws get past this once in 10^4 times.
-    """
-    evidence = times_log(counts, p * len(p)).sum()
-    return bool(np.ptp(p) > 1e-6 * p.max() and evidence < np.log(1e4))
 
 
 def too_regular(counts: Array, p: Array, chance: float) -> bool:

@@ -1,95 +1,94 @@
 """The right ways to weigh a batch's scores, and what each demands of the batch."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
-import numpy as np
-
-from pcs_oracle._common.baselines import others_mean_factor
-from pcs_oracle._common.counts import is_nearest, largest_deviation, not_from, too_regular
-from pcs_oracle._settings import Array
-from pcs_oracle._step.inputs import Step
-
-# The tests of a step share a false-alarm rate of 1e-6: 3e-7 here, 5e-7 for the noise, and 2e-7
-# for the comparison with the matched demapper.
-COUNTS_CHANCE, REGULARITY_CHANCE = 2e-7, 1e-7
+from pcs_oracle._common.arrays import Array, over_p
+from pcs_oracle._common.counts import (
+    COUNTS_CHANCE,
+    REGULARITY_CHANCE,
+    is_nearest,
+    is_undecided,
+    too_regular,
+    wrong_draws,
+)
+from pcs_oracle._common.findings import Fault, Faults, Finding
+from pcs_oracle._common.symbols import Symbols
 
 WEIGHTS, ADDITION, SCORE_FUNCTION = "importance weights", "gradient addition", "the score function"
 PLAIN_MEAN, UNIFORM_DRAWS = "the plain mean", "uniform draws with weights M p"
-
-
-class Fault(NamedTuple):
-    """What makes a form of the step wrong.
-
-    mistake: its name, if it has one. line: what was seen.
-    doubt: the word for `Report.unjudged`, if this form fits as well as a right one. There is none
-        where the fault can do no harm.
-    """
-
-    mistake: str
-    doubt: str
-    line: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
     """It takes sum_m omega_m gbar_m for the mean score, where gbar_m is that of B_m.
 
-    kappa: d omega_m / d p_m. factor: on the sampling term. source: what the symbols must be drawn
-    from, if that matters.
+    kappa: the factor on gbar_m in the gradient in p_m.
     """
 
     name: str
+    symbols: Symbols
     omega: Array
     kappa: Array
-    source: Array | None
-    faults: tuple[Fault, ...]
-    factor: float = 1.0
+
+    @property
+    def sample_weights(self) -> Array:
+        """omega_n, (N,)."""
+        return self.omega[self.symbols.sent] / self.symbols.counts[self.symbols.sent]
+
+    @property
+    def sources(self) -> tuple[Array, Array]:
+        """What the symbols must be drawn from; and what is most often taken for that."""
+        p, uniform = self.symbols.p / self.symbols.p.sum(), self.symbols.uniform
+        return (uniform, p) if self.name == UNIFORM_DRAWS else (p, uniform)
+
+    def wrong_sampler(self, chance: float) -> Faults:
+        if self.name == WEIGHTS:
+            return ()
+        if not (line := wrong_draws(self.symbols.counts, *self.sources, chance)):
+            return ()
+        if self.name == UNIFORM_DRAWS:
+            line = f"Weights M p are for uniform draws, with p = 1 / M. {line}"
+        return (Fault("wrong_sampler", "sampler", line),)
+
+    @cached_property
+    def faults(self) -> Faults:
+        """Of this batch, for this estimator."""
+        if self.name == WEIGHTS:
+            return _absent_symbols(self.symbols)
+        faults = self.wrong_sampler(COUNTS_CHANCE)
+        return _not_drawn(self.symbols) if self.name == SCORE_FUNCTION and not faults else faults
 
 
-def estimators(step: Step) -> list[Estimator]:
-    """Where several fit a step, the first stands."""
-    p, q, size = step.p, step.q, len(step.p)
-    present, from_p = 1.0 * (q > 0), _sampler_faults(step, p)
-    weights = Estimator(WEIGHTS, p * present, present, None, _absent_symbols(step))
-    if step.trains_p:
-        drawn, others = from_p or _not_drawn(step), others_mean_factor(len(step.sent))
-        found = [
-            weights,
-            Estimator(ADDITION, q, present, p, from_p),
-            Estimator(SCORE_FUNCTION, q, step.over_p(q), p, drawn),
-            Estimator(SCORE_FUNCTION, q, step.over_p(q), p, drawn, factor=others),
-        ]
-    else:
-        found = [Estimator(PLAIN_MEAN, q, present, p, from_p), weights]
-    if not step.is_uniform:  # or else these weights are 1
-        uniform = np.full(size, 1 / size)
-        faults = _sampler_faults(step, uniform)
-        found.append(Estimator(UNIFORM_DRAWS, size * p * q, size * q, uniform, faults))
-    return found
+def estimators(symbols: Symbols, *, trains_p: bool = True) -> dict[str, Estimator]:
+    """By their names. Where several fit, the first stands."""
+    p, q, uniform = symbols.p, symbols.q, symbols.uniform
+    present = 1.0 * (q > 0)
+    table = {
+        WEIGHTS: (p * present, present),
+        ADDITION: (q, present),
+        SCORE_FUNCTION: (q, over_p(q, p)),
+    }
+    if not trains_p:  # the last two differ only in the gradient in p
+        table = {PLAIN_MEAN: table[ADDITION], WEIGHTS: table[WEIGHTS]}
+    if not symbols.is_uniform:  # or else these weights are 1
+        table[UNIFORM_DRAWS] = (p * q / uniform, q / uniform)
+    return {name: Estimator(name, symbols, *row) for name, row in table.items()}
 
 
-def _absent_symbols(step: Step) -> tuple[Fault, ...]:
-    absent = (step.q == 0) & (step.p > 0)
-    mass = step.p[absent].sum()
-    if mass <= step.rounding:
+def _absent_symbols(symbols: Symbols) -> Faults:
+    absent = (symbols.q == 0) & (symbols.p > 0)
+    mass = symbols.p[absent].sum()
+    if mass <= symbols.rounding:
         return ()
     line = f"The batch lacks {absent.sum()} of the symbols, whose p is {mass:.3g} in all."
     return (Fault("absent_symbols", "value", line),)
 
 
-def _sampler_faults(step: Step, source: Array) -> tuple[Fault, ...]:
-    if is_nearest(step.counts, source) or not not_from(step.counts, source, COUNTS_CHANCE):
-        return ()
-    line = largest_deviation(step.counts, source)
-    if source is not step.p:
-        line = f"Weights M p are for uniform draws, with p = 1 / M. {line}"
-    return (Fault("wrong_sampler", "sampler", line),)
-
-
-def _not_drawn(step: Step) -> tuple[Fault, ...]:
+def _not_drawn(symbols: Symbols) -> Faults:
     """Where the composition is p itself, the score function is gradient addition."""
-    if step.composition_is_p or not too_regular(step.counts, step.p, REGULARITY_CHANCE):
+    if symbols.composition_is_p or not too_regular(symbols.counts, symbols.p, REGULARITY_CHANCE):
         return ()
     line = (
         "The gradient is the score function's, but the batch was not drawn: its counts are too "
@@ -97,3 +96,22 @@ def _not_drawn(step: Step) -> tuple[Fault, ...]:
         "Draw the symbols independently from p, or weight the scores by p / q."
     )
     return (Fault("", "sampler", line),)
+
+
+def sampler_doubts(estimator: Estimator, *, may_be_score_function: bool) -> Iterator[Finding]:
+    """For an estimator without faults: what these counts have not shown."""
+    counts = estimator.symbols.counts
+    if estimator.name == WEIGHTS or estimator.symbols.composition_is_p:
+        return
+    if may_be_score_function and is_nearest(counts, estimator.sources[0]):
+        line = (
+            "Not judged: the sampler. The counts are those nearest to N p, and the gradient may be "
+            "the score function's, which needs independent draws. Check another step, in float64."
+        )
+        yield Finding([line], unjudged=("sampler",))
+    elif is_undecided(counts, *estimator.sources):
+        line = (
+            "Not judged: the sampler. These counts fit both p and uniform draws, or a p that is "
+            "far off. Check a larger batch, or a p further from uniform."
+        )
+        yield Finding([line], unjudged=("sampler",))

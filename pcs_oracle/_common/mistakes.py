@@ -1,13 +1,7 @@
-"""The known mistakes: how to mend each, and the ways to make it. They decide no pass."""
-
-from functools import cache
-from itertools import product
-from typing import Any
-
-import numpy as np
+"""The known mistakes, and how to mend each."""
 
 from pcs_core.arrays import LN2
-from pcs_oracle._settings import Array, Settings
+from pcs_oracle._common.findings import Fault, Faults
 
 CURES = {
     "nats": "The rate is in nats. Divide it by ln 2.",
@@ -67,6 +61,11 @@ CURES = {
         "The scores are not logarithms of a distribution. Take log_softmax over the symbols, not a "
         "sigmoid; for BMI, sum each bit's logsigmoid."
     ),
+    "probabilities_as_logits": (
+        "A softmax or a sigmoid comes before a loss that applies its own, such as cross_entropy or "
+        "BCEWithLogits. The demapper can then never be sure of anything. Remove the first of the "
+        "two."
+    ),
     "wrong_sampler": (
         "The symbols come from another distribution than p. A Gumbel sampler takes "
         "argmax(ln p - ln(-ln u)) for uniform u: ln p and not p, and no temperature on ln p alone."
@@ -82,61 +81,23 @@ CURES = {
     ),
 }
 
-# The parts that add up to each kind of number.
-TERMS = {
-    "value": ("entropy", "scores"),
-    "gradient": ("entropy", "sampling", "prior", "normalization", "noise"),
-    "points_gradient": ("scores", "normalization", "noise"),
-}
+MISSING_ENTROPY = Fault("missing_entropy_term", "entropy_term")
+DOUBLED_ENTROPY = Fault("doubled_entropy_term", "entropy_term")
+MISSING_SAMPLING = Fault("missing_sampling_term", "sampling_term")
+MISSING_PRIOR = Fault("missing_prior_term", "prior_term")
+MISSING_NORMALIZATION = Fault("missing_normalization_term", "normalization_term")
+MISSING_NOISE = Fault("missing_noise_term", "noise_term")
 
-MIXED_UNITS = ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))  # on H and the scores, both in bit
+# The factors by which mistakes multiply the entropy term; and H and the scores, both in bit.
+ENTROPY_COUNTS: list[tuple[float, Faults]] = [
+    (1, ()),
+    (0, (MISSING_ENTROPY,)),
+    (2, (DOUBLED_ENTROPY,)),
+]
+MIXED_UNITS = ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))
 
-Flaw = tuple[str, Any]  # a mistake, and the way in which it is made
-
-
-@cache
-def named_factors() -> tuple[dict[tuple[Flaw, ...], int], dict[str, Array]]:
-    """Most mistakes only multiply terms. The row of each set of those, and each kind's factors."""
-    units = [("", (1, 1)), ("nats", (LN2, LN2))]  # factors on the entropy and on the scores
-    units += [("mixed_units", it) for it in MIXED_UNITS]
-    lost = ((0, 0), (0, 1))  # factors in the gradient in p and in the points' gradient
-    choices: list[list[tuple[str, Any]]] = [
-        units,
-        [("", 1), ("negated", -1)],
-        [("", 1), ("missing_entropy_term", 0), ("doubled_entropy_term", 2)],
-        [("", 1), ("missing_sampling_term", 0)],
-        [("", 1), ("missing_prior_term", 0)],
-        [("", (1, 1)), *(("missing_normalization_term", it) for it in lost)],
-        [("", (1, 1)), *(("missing_noise_term", it) for it in lost)],
-    ]
-    places: dict[tuple[Flaw, ...], int] = {}
-    rows: list[list[float]] = []
-    for choice in product(*choices):
-        (h, g), sign, entropy, sampling, prior, scale, noise = (factor for _, factor in choice)
-        in_p, in_points = [sampling, prior, scale[0], noise[0]], [1, scale[1], noise[1]]
-        places[tuple(flaw for flaw in choice if flaw[0])] = len(rows)
-        rows.append([sign * f for f in (h, g, h * entropy, *(g * k for k in in_p + in_points))])
-    ends = np.cumsum([len(terms) for terms in TERMS.values()])
-    return places, dict(zip(TERMS, np.split(np.array(rows), ends[:-1], axis=1), strict=True))
-
-
-def scoring_flaws(settings: Settings) -> list[Flaw]:
-    """The ways to score the samples wrongly that these settings leave room for."""
-    imdd, bitwise = settings.channel == "imdd", settings.metric == "bmi"
-    # Real and complex noise get confused in one of the two only; IM/DD has two variances.
-    parts = ("all", "sigma1", "sigma2") if imdd else ("all", 1, 2)
-    ways: dict[str, Any] = {
-        "noise_variance": product((2.0, 0.5), ("throughout", "demapper"), parts),
-        "prior_ignored": [True],
-        "max_log": ["against the best symbol"],
-    }
-    if bitwise:
-        ways.update(llr_sign=[True], max_log=["normalised", "against the best symbol"])
-    if settings.method == "weighted":
-        ways["weights_ignored"] = ["plain", "with the sampling term"]
-    if not imdd:
-        ways["snr_per_bit"] = ["label bits", "entropy", "label bits, N0 / 2"]
-    if not imdd and settings.constraint == "average":
-        ways["uniform_normalization"] = [True]
-        ways["batch_power"] = [] if settings.method == "exact" else [True]
-    return [(name, way) for name in ways for way in ways[name]]
+# This is no mistake, but it becomes one in a step of the optimiser.
+UNNORMALIZED_P = (
+    "This is the paper's (3), with p = w q not normalised. It has a part along p: remove that "
+    "before a step, as gradient - q * (w @ gradient), or normalise p in the graph."
+)

@@ -14,9 +14,9 @@ import scipy
 
 import pcs_ref as pr
 from pcs_core import validation as check
+from pcs_oracle._common.arrays import Array
 from pcs_oracle._common.counts import binomial_chance
-from pcs_oracle._settings import Array
-from pcs_oracle._step.inputs import Step
+from pcs_oracle._common.symbols import Symbols
 
 VARIANCE_CHANCE, SHAPE_CHANCE = 3e-7, 2e-7
 LEVELS = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5])  # of the counts, in standard deviations
@@ -38,16 +38,16 @@ class Noise(NamedTuple):
     in_full: bool
 
 
-def judge_noise(step: Step, channel: Any, x: Array, y: Array) -> Noise | None:
+def judge_noise(symbols: Symbols, channel: Any, x: Array, y: Array) -> Noise | None:
     """None if the channel does not tell its moments, or rounding hides the noise."""
     if not hasattr(channel, "moments"):
         return None
     mean, variance = _moments(channel, x)
-    if (variance <= (FINEST * step.rounding * mean) ** 2).any():
+    if (variance <= (FINEST * symbols.rounding * mean) ** 2).any():
         return None
     z = (y - mean) / np.sqrt(variance)
     if type(channel) is pr.AWGN:
-        return _gaussian(step, z, x)
+        return _gaussian(symbols, z, x)
     return _by_moments(z, mean, _kurtosis(channel, x))
 
 
@@ -64,23 +64,23 @@ def _moments(channel: Any, x: Array) -> tuple[Array, Array]:
 # Gaussian noise
 
 
-def _gaussian(step: Step, z: Array, x: Array) -> Noise:
+def _gaussian(symbols: Symbols, z: Array, x: Array) -> Noise:
     variance, half = float((z**2).mean()), VARIANCE_CHANCE / 2
     highest, lowest = scipy.special.chdtri(z.size, [half, 1 - half]) / z.size
-    tests = list(_shape_tests(step, z, x)) if z.any() and len(z) > 1 else []
+    tests = list(_shape_tests(symbols, z, x)) if z.any() and len(z) > 1 else []
     flaws = [flaw for flaw, chance in tests if chance < SHAPE_CHANCE / len(tests)]
     wrong = not lowest <= variance <= highest
     return Noise(variance, wrong, flaws, detectable=max(highest, 1 / lowest), in_full=True)
 
 
-def _shape_tests(step: Step, z: Array, x: Array) -> Iterator[tuple[str, float]]:
+def _shape_tests(symbols: Symbols, z: Array, x: Array) -> Iterator[tuple[str, float]]:
     """What each would show, and the probability of so extreme a result with right noise."""
     samples, dimensions = z.shape
     yield "its mean is not 0", _stands_out(z, samples * (z.mean(axis=0) ** 2).sum(), dimensions)
     gains, _, rank, _ = np.linalg.lstsq(x, z)
     yield "it holds a part of x", _stands_out(z, ((x @ gains) ** 2).sum(), rank * dimensions)
-    present = step.counts > 0
-    of_symbols = (step.sums(z)[present] ** 2 / step.counts[present, None]).sum()
+    present = symbols.counts > 0
+    of_symbols = (symbols.sums(z)[present] ** 2 / symbols.counts[present, None]).sum()
     yield "its mean depends on the symbol", _stands_out(z, of_symbols, present.sum() * dimensions)
 
     energy = (x**2).sum(axis=1)

@@ -1,72 +1,61 @@
-"""What a step shows about its channel: the noise, the demapper's loss, and a cut in the graph."""
+"""What a batch shows about its channel: the noise, the exact rate and the demapper's loss."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from pcs_core.constellation import from_rows
-from pcs_core.protocols import memoryless
-from pcs_oracle._answer.trial import Finding
-from pcs_oracle._common.matched import compare_with_matched, exact_rate
-from pcs_oracle._common.noise import Noise, judge_noise
-from pcs_oracle._step.forms import Form
-from pcs_oracle._step.inputs import MARGIN
+from pcs_oracle._common.arrays import Array
+from pcs_oracle._common.estimators import Estimator
+from pcs_oracle._common.findings import Finding
+from pcs_oracle._common.matched import compare_with_matched
+from pcs_oracle._common.noise import Noise
+from pcs_oracle._common.scores import Scoring
 
 BEYOND_CHANCE, DOUBTFUL = np.log(1e7), np.log(1e4)
 GROSS = 2.0  # a batch that would not show this factor on the variance has not judged the noise
 
 
-def cut_channel(form: Form) -> Iterator[Finding]:
-    """A demapper that responds to y and is ever in doubt has a gradient in x."""
-    step, scores = form.step, form.loss.scoring.scores
-    x_gradient = step.gradients.get("x_gradient")
-    if x_gradient is None or x_gradient.any() or (step.demapped == step.demapped[0]).all():
-        return
-    if (scores.value < -MARGIN * step.rounding * scores.size).any():
-        line = (
-            "x_gradient is 0 throughout, although the demapper responds to y. So no gradient "
-            "reaches the transmitter through the channel. Look for a detach(), a stop_gradient, a "
-            "rounding, or a channel in NumPy."
+def checked_channel(channel: Any) -> Any:
+    knows_y = hasattr(channel, "moments") or hasattr(channel, "log_likelihood")
+    if channel is not None and (isinstance(channel, type) or not knows_y):
+        raise ValueError(
+            f"channel is {channel!r:.40}; pass one such as pcs_ref.AWGN(snr_db), or an object with "
+            "moments(x). For any other channel, leave it out"
         )
-        yield Finding([line], "the channel is cut from the graph")
+    return channel
 
 
-def reception(form: Form) -> tuple[list[Finding], float | None]:
-    """The findings on y, and the exact rate if it is known."""
-    step = form.step
-    if step.y is None or step.channel is None:
-        return [], None
-    # A channel with a constraint states its noise for the power 1.
-    root = 1.0 if getattr(step.channel, "constraint", "none") == "none" else np.sqrt(step.power)
-    points, y = form.transmitter.scaling.x / root, step.y / root
-    channel = memoryless(step.channel, from_rows(points), step.p, step.q)
-    findings = [_on_the_noise(judge_noise(step, channel, step.x / root, y))]
-    if findings[0].wrong or not hasattr(channel, "log_likelihood"):
-        return findings, None
-
-    beside, rate = compare_with_matched(form, channel, points, y), exact_rate(form, points)
+def on_the_demapper(
+    scoring: Scoring, estimator: Estimator, channel: Any, x: Array, y: Array
+) -> Iterator[Finding]:
+    """x holds the M sent points, on the channel's scale."""
+    beside = compare_with_matched(scoring, estimator, channel, x, y)
     if beside.evidence > BEYOND_CHANCE:
         line = (
             "The demapper's scores beat those of the matched demapper by more than chance allows, "
             "which none can that sees y alone. It sees x or the symbols, or another y than this."
         )
-        return [*findings, Finding([line], "the demapper beats the matched one")], rate
+        yield Finding([line], "the demapper beats the matched one")
+        return
     if beside.evidence > DOUBTFUL:
         line = (
             "Not judged: whether the demapper sees y alone. It does better than the matched one, "
             "though not beyond all chance. Check a larger batch."
         )
-        findings.append(Finding([line], unjudged=("transmitter",)))
+        yield Finding([line], unjudged=("transmitter",))
     line = (
-        f"On these samples, your demapper loses {beside.loss:z.4f} bit against the matched one, "
-        f"with a standard error of {beside.standard_error:.4f}."
+        f"Your demapper loses {beside.loss:z.4f} bit against the matched one, with a standard "
+        f"error of {beside.standard_error:.4f}."
     )
-    if rate is not None:
-        line = f"The exact rate of this p and these points is {rate:.6f} bit. {line}"
-    return [*findings, Finding([line])], rate
+    yield Finding([line])
 
 
-def _on_the_noise(noise: Noise | None) -> Finding:
+def on_the_rate(rate: float | None) -> list[Finding]:
+    return [] if rate is None else [Finding([f"The exact rate is {rate:.6f} bit."])]
+
+
+def on_the_noise(noise: Noise | None) -> Finding:
     if noise is None:
         line = (
             "Not judged: the noise. That takes a channel with moments(x), and noise that is well "
@@ -82,8 +71,6 @@ def _on_the_noise(noise: Noise | None) -> Finding:
     if noise.detectable > GROSS:
         line = "Not judged: the noise. This batch would not show twice its variance; take a larger."
         return Finding([line], unjudged=("transmitter",))
-    what = (
-        "noise fits the channel" if noise.in_full else "noise has the channel's first two moments"
-    )
+    what = "fits the channel" if noise.in_full else "has the channel's first two moments"
     decibels = 10 * np.log10(noise.detectable)
-    return Finding([f"The {what}. This batch would show a variance {decibels:.2g} dB off."])
+    return Finding([f"The noise {what}; a variance {decibels:.2g} dB off would show."])

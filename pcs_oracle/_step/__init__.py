@@ -5,8 +5,7 @@ So the value and the gradients must obey identities that need no model of the ch
 demapper; docs/derivation.md has them.
 
 `inputs` checks the tensors. Then each way to write a step, right or wrong, is tried in turn:
-`scores` reads the demapper's output, `estimators` weighs the scores, `losses` finds what gives the
-loss, `scalings` what gives the sent samples, and `gradients` what gives the gradients. The form
-with the fewest faults stands. `noise` and `matched` judge what was received, and `verdict` puts it
-all into words.
+`losses` finds what gives the loss, `scalings` what gives the sent samples, and `transmitter` and
+`gradients` what gives the gradients. Of these `forms`, the one with the fewest faults stands.
+`channel` judges what was received, and `verdict` puts it all into words.
 """

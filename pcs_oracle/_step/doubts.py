@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcs_oracle._answer.trial import Finding
-from pcs_oracle._common.counts import detectable_shift, is_nearest, may_be_uniform
-from pcs_oracle._common.estimators import ADDITION, COUNTS_CHANCE, SCORE_FUNCTION
-from pcs_oracle._common.scores import BitLogits, holds_prior
+from pcs_oracle._common.estimators import ADDITION, SCORE_FUNCTION, sampler_doubts
+from pcs_oracle._common.findings import Finding
+from pcs_oracle._common.scores import LOGITS, BitScoring
+from pcs_oracle._common.squashing import MAY_BE_SQUASHED, is_squashed
 from pcs_oracle._common.unjudged import in_order, too_small
 from pcs_oracle._step.forms import Form
+from pcs_oracle._step.prior import holds_prior
 from pcs_oracle._step.transmitter import demapper_uses_points
 
 MANY_ABSENT = 0.05  # of the symbols
-GROSS = 0.25  # a batch that would not show this error in a probability of 1/2 judges no sampler
 
 
 def doubts(fitting: list[Form]) -> Iterator[Finding]:
@@ -23,6 +23,10 @@ def doubts(fitting: list[Form]) -> Iterator[Finding]:
         it for it in fitting if len(it.faults) == 1 and it.fits_anything <= form.fits_anything
     ]
     words = {it.faults[0].doubt for it in rivals}
+    if form.step.is_uniform:  # the term is then 0 by nature
+        words.discard("entropy_term")
+    if form.loss.scoring.holds == LOGITS and is_squashed(form.step.demapped) is None:
+        yield MAY_BE_SQUASHED
     if _is_blind_to_the_channel(form):
         words.add("gradient")
     if _may_lack_its_prior(fitting):
@@ -51,7 +55,7 @@ def _is_blind_to_the_channel(form: Form) -> bool:
 def _may_lack_its_prior(fitting: list[Form]) -> bool:
     """A demapper that uses the points is likely to use p too. A network seldom does."""
     step = fitting[0].step
-    with_prior = {it.terms.has_prior for it in fitting if it.terms and it.cost <= fitting[0].cost}
+    with_prior = {it.has_prior for it in fitting if it.in_p and it.cost <= fitting[0].cost}
     if False not in with_prior or holds_prior(step) is not None:
         return False
     return True in with_prior or demapper_uses_points(step)
@@ -59,7 +63,7 @@ def _may_lack_its_prior(fitting: list[Form]) -> bool:
 
 def _on_the_prior(form: Form) -> Iterator[Finding]:
     cure = "Pass y too, from a step whose p is not uniform and whose symbols are often mistaken."
-    if isinstance(form.loss.scoring, BitLogits):
+    if isinstance(form.loss.scoring, BitScoring):
         cure = "If it has logits of the symbols, pass those as demapped, with labels."
     line = (
         "Not judged: the prior term. The step fits without one, and does not show whether the "
@@ -71,29 +75,9 @@ def _on_the_prior(form: Form) -> Iterator[Finding]:
 def _on_the_sampler(fitting: list[Form]) -> Iterator[Finding]:
     step, estimator = fitting[0].step, fitting[0].loss.estimator
     names = {it.loss.estimator.name for it in fitting if it.cost == fitting[0].cost}
-    if step.composition_is_p:
-        if step.trains_p:
-            yield Finding(["The batch has the composition p, so no other composition is judged."])
-        return
-    if estimator.source is None:
-        return
-    shift = detectable_shift(len(step.sent), len(step.p), COUNTS_CHANCE)
-    rounded = is_nearest(step.counts, estimator.source)
-    if SCORE_FUNCTION in names and rounded:
-        line = (
-            "Not judged: the sampler. The counts are those nearest to N p, and the gradient may be "
-            "the score function's, which needs independent draws. Check another step, in float64."
-        )
-        yield Finding([line], unjudged=("sampler",))
-    elif not rounded and (shift > GROSS or may_be_uniform(step.counts, estimator.source)):
-        line = (
-            "Not judged: the sampler. These counts would also fit a p that is far off, or uniform "
-            "draws. Check a larger batch, or a p further from uniform."
-        )
-        yield Finding([line], unjudged=("sampler",))
-    else:
-        line = f"The counts fit the sampler. They would show a probability of 0.5 {shift:.2g} off."
-        yield Finding([line])
+    if step.composition_is_p and step.trains_p:
+        yield Finding(["The batch has the composition p, so no other composition is judged."])
+    yield from sampler_doubts(estimator, may_be_score_function=SCORE_FUNCTION in names)
 
 
 def _on_absent_symbols(form: Form) -> Iterator[Finding]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcs_core.arrays import LN2
 from pcs_oracle._common.estimators import WEIGHTS
-from pcs_oracle._common.scores import BitLogits
+from pcs_oracle._common.scores import BitScoring
 from pcs_oracle._step.forms import Form
 from pcs_oracle._step.gradients import Difference
 from pcs_oracle._step.inputs import Step
@@ -12,7 +12,7 @@ from pcs_oracle._step.losses import Loss
 
 
 def unknown_loss(step: Step, tried: list[Loss]) -> list[str]:
-    nearest = min((it for it in tried if it.faults == it.estimator.faults), key=lambda it: it.error)
+    nearest = min((it for it in tried if it.is_the_rate), key=lambda it: it.error)
     lines = [
         f"The loss, {step.loss:.9g}, is no rate that follows from demapped, indices and p, so the "
         f"gradients are not judged. The nearest is that of {nearest.estimator.name}, "
@@ -21,8 +21,6 @@ def unknown_loss(step: Step, tried: list[Loss]) -> list[str]:
         "different steps; a further term in the loss, or a factor on it; an epsilon or a clip. To "
         "accept a small error, pass tolerance, in bit.",
     ]
-    if step.demapped.min() >= 0 and step.demapped.max() <= 1:
-        lines.append("demapped lies between 0 and 1. Pass the logits, and not the probabilities.")
     if step.labels is None:
         lines.append("If the loss is a BMI, pass labels.")
     return lines
@@ -39,7 +37,7 @@ def unknown_gradients(form: Form) -> list[str]:
         if form.in_p.baseline:
             baseline = f", with the baseline {form.in_p.baseline / LN2:.4g} that fits best"
         lines.append(f"The gradient in p {_differs(form.in_p.difference)}{baseline}.")
-        if isinstance(form.loss.scoring, BitLogits):
+        if isinstance(form.loss.scoring, BitScoring):
             lines.append(
                 "If the demapper uses p, other than by adding each bit's prior, the code may be "
                 "right: its prior term cannot be judged from the logits of the bits. Pass the "

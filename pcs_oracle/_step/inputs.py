@@ -1,7 +1,6 @@
 """The tensors of one step, as checked float64 arrays."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate
 from operator import mul
 from typing import Any
@@ -12,13 +11,11 @@ import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_core.constellation import label_bits
 from pcs_core.scaling import CONSTRAINTS
-from pcs_oracle._answer.trial import conjugated
-from pcs_oracle._common.precision import is_single
-from pcs_oracle._settings import Array, tolerance_from
+from pcs_oracle._common.arrays import Array, conjugated
+from pcs_oracle._common.precision import is_single, tolerance_from
+from pcs_oracle._common.reception import checked_channel
+from pcs_oracle._common.symbols import Symbols
 
-# The relative error of one operation. That of float64 is generous, as it costs nothing there.
-ROUNDING = {"float32": 6e-8, "float64": 1e-13}
-MARGIN = 16  # roundings that a short calculation may be off by
 LEAST_P = 1e-100  # a rarer symbol counts as unused, so that nothing overflows
 
 _IN_P = ("logits_gradient", "p_gradient")
@@ -26,7 +23,7 @@ _IN_POINTS = ("points_gradient", "x_gradient", "scaled_points_gradient")
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Step(Symbols):
     """Points and their gradients are real, with D coordinates a row.
 
     gradients: those that were given, by their keywords. complex_gradients: which were complex.
@@ -35,8 +32,6 @@ class Step:
 
     points: Array
     labels: Array | None
-    p: Array
-    sent: Array
     x: Array
     demapped: Array
     loss: float
@@ -47,56 +42,16 @@ class Step:
     constraint: str
     power: float
     tolerance: float
-    precision: str
     is_conjugated: bool = False
-
-    @property
-    def rounding(self) -> float:
-        return ROUNDING[self.precision]
 
     @property
     def trains_p(self) -> bool:
         return any(name in self.gradients for name in _IN_P)
 
-    @cached_property
-    def counts(self) -> Array:
-        return np.bincount(self.sent, minlength=len(self.p))
-
-    @cached_property
-    def q(self) -> Array:
-        return self.counts / len(self.sent)
-
-    @cached_property
-    def surprisal(self) -> Array:
-        """-ln p, and 0 where p is 0."""
-        return -np.log(np.where(self.p > 0, self.p, 1))
-
     @property
     def drift(self) -> Array:
         """The roundings that a sum over B_m may be off by, as equal numbers all round one way."""
         return self.counts / 3
-
-    @property
-    def is_uniform(self) -> bool:
-        return bool(np.ptp(self.p) <= MARGIN * self.rounding * self.p.max())
-
-    @property
-    def composition_is_p(self) -> bool:
-        return bool(np.allclose(self.q, self.p, rtol=MARGIN * self.rounding, atol=0))
-
-    def over_p(self, values: Array) -> Array:
-        """0 where p is 0."""
-        return values / np.where(self.p > 0, self.p, np.inf)
-
-    def sums(self, values: Array) -> Array:
-        """Over each symbol's samples: (N,) to (M,), or (N, D) to (M, D)."""
-        if values.ndim == 1:
-            return np.bincount(self.sent, values, len(self.p))
-        return np.column_stack([self.sums(column) for column in values.T])
-
-    def means(self, values: Array) -> Array:
-        """Over each symbol's samples; 0 for a symbol that the batch lacks."""
-        return self.sums(values) / np.maximum(self.counts, 1)
 
     def gradient(self, name: str, purpose: str) -> Array:
         if name not in self.gradients:
@@ -149,7 +104,7 @@ def read_step(
         name: _shaped(name, arrays[name], size, 1)[:, 0] for name in _IN_P & arrays.keys()
     }
     demapped = _demapped(arrays["demapped"], len(sent), size, labels)
-    constraint, power = _constraint(channel, constraint, power)
+    constraint, power = _constraint(checked_channel(channel), constraint, power)
     return Step(
         points=points,
         labels=labels,
@@ -241,12 +196,6 @@ def _demapped(array: Array, samples: int, size: int, labels: Array | None) -> Ar
 
 
 def _constraint(channel: Any, constraint: str | None, power: Any) -> tuple[str, float]:
-    knows_y = hasattr(channel, "moments") or hasattr(channel, "log_likelihood")
-    if channel is not None and (isinstance(channel, type) or not knows_y):
-        raise ValueError(
-            f"channel is {channel!r:.40}; pass one such as pcs_ref.AWGN(snr_db), or an object with "
-            "moments(x). For any other channel, leave it out"
-        )
     if constraint is None:
         constraint = getattr(channel, "constraint", "average")
     constraint = check.choice("constraint", constraint, CONSTRAINTS)

@@ -8,15 +8,12 @@ from dataclasses import dataclass
 from itertools import product
 
 from pcs_core.arrays import LN2
-from pcs_oracle._common.estimators import Estimator, Fault
-from pcs_oracle._common.mistakes import MIXED_UNITS
+from pcs_oracle._common.estimators import Estimator
+from pcs_oracle._common.findings import Fault, Faults
+from pcs_oracle._common.mistakes import ENTROPY_COUNTS, MIXED_UNITS
+from pcs_oracle._common.precision import MARGIN
 from pcs_oracle._common.scores import Scoring
-from pcs_oracle._step.inputs import MARGIN, Step
-
-MISSING_ENTROPY = Fault("missing_entropy_term", "entropy_term")
-DOUBLED_ENTROPY = Fault("doubled_entropy_term", "entropy_term")
-
-Faults = tuple[Fault, ...]
+from pcs_oracle._step.inputs import Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +27,17 @@ class Loss:
     scoring: Scoring
     estimator: Estimator
     unit: float
-    on_entropy: int
+    on_entropy: float
     on_scores: float
     sampled: bool
     faults: Faults
     rate: float
     error: float
     tolerance: float
+
+    @property
+    def is_the_rate(self) -> bool:
+        return self.faults == self.scoring.faults + self.estimator.faults
 
     @property
     def fits(self) -> bool:
@@ -58,22 +59,21 @@ def losses(step: Step, scoring: Scoring, estimator: Estimator) -> Iterator[Loss]
                 on_entropy=on_entropy,
                 on_scores=on_scores,
                 sampled=sampled,
-                faults=(*estimator.faults, *faults),
+                faults=scoring.faults + estimator.faults + faults,
                 rate=(entropy + mean_score) / LN2,
                 error=abs(step.loss / unit - right) / LN2,
                 tolerance=rounding / LN2 + step.tolerance,
             )
 
 
-def _factors(step: Step, scoring: Scoring) -> Iterator[tuple[float, int, float, Faults]]:
+def _factors(step: Step, scoring: Scoring) -> Iterator[tuple[float, float, float, Faults]]:
     """The unit, the factors on H and on the scores, and what is wrong with them."""
     units: list[tuple[float, float, Faults]] = [(1.0, 1.0, ()), (1 / LN2, 1.0, ())]
     for unit, (of_entropy, of_scores) in product((1.0, 1 / LN2), MIXED_UNITS):
         units.append((unit * of_entropy, of_scores / of_entropy, (Fault("mixed_units", "value"),)))
 
-    entropies: list[tuple[int, Faults]] = [(1, ()), (0, ())]  # to the points, H is a constant
-    if step.trains_p:
-        entropies = [(1, ()), (0, (MISSING_ENTROPY,)), (2, (DOUBLED_ENTROPY,))]
+    # To the points, H is a constant.
+    entropies: list[tuple[float, Faults]] = ENTROPY_COUNTS if step.trains_p else [(1, ()), (0, ())]
 
     # The divisors of the whole loss and of the scores alone.
     divisors: list[tuple[int, int, Faults]] = [(1, 1, ())]

@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_oracle._common.estimators import Estimator, Fault
-from pcs_oracle._settings import Array
-from pcs_oracle._step.inputs import MARGIN, Step
+from pcs_oracle._common.arrays import Array
+from pcs_oracle._common.estimators import Estimator
+from pcs_oracle._common.findings import Fault
+from pcs_oracle._common.precision import MARGIN, is_constant
+from pcs_oracle._step.inputs import Step
 
 
 class Mean(NamedTuple):
@@ -34,8 +36,7 @@ class Scaling:
 
 
 def have_equal_energy(x: Array, step: Step) -> bool:
-    energy = (x**2).sum(axis=1)
-    return bool(np.ptp(energy) <= MARGIN * step.rounding * energy.max())
+    return is_constant((x**2).sum(axis=1), step.precision)
 
 
 def ties_for_the_peak(x: Array, step: Step) -> Array:

@@ -1,7 +1,7 @@
 """The parts of the gradients that pass through the channel. With G_m the gradient in x_m, and
-stretch = sum_m x_m . G_m the gradient in ln s, an uncentred constellation of unit power has
+d_log_scale = sum_m x_m . G_m the gradient in ln s, uncentred points of unit power have
 
-    normalization_m = -stretch |x_m|^2 / 2,        gradient in c_m = s (G_m - stretch p_m x_m).
+    normalization_m = -d_log_scale |x_m|^2 / 2,    gradient in c_m = s (G_m - d_log_scale p_m x_m).
 
 All numbers here are of the loss, in its own unit. A size counts roundings: times that of the
 precision, it is the tolerance.
@@ -16,14 +16,12 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.constellation import from_rows
 from pcs_core.protocols import log_sigma_gradients
-from pcs_oracle._common.estimators import Fault
-from pcs_oracle._common.scores import Sum
-from pcs_oracle._settings import Array
-from pcs_oracle._step.inputs import MARGIN, Step
+from pcs_oracle._common.arrays import Array, Sum
+from pcs_oracle._common.findings import Fault
+from pcs_oracle._common.mistakes import MISSING_NOISE, MISSING_NORMALIZATION
+from pcs_oracle._common.precision import MARGIN
+from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.scalings import Scaling, have_equal_energy, ties_for_the_peak
-
-MISSING_NORMALIZATION = Fault("missing_normalization_term", "normalization_term")
-MISSING_NOISE = Fault("missing_noise_term", "noise_term")
 
 
 class Transmitter(NamedTuple):
@@ -73,16 +71,16 @@ def _through_the_scaling(step: Step, scaling: Scaling, in_x: Sum, live: _Live) -
     in_points, points_size = s * in_x.value, s * in_x.size
 
     if (power := scaling.power) is not None:
-        stretch = (x * in_x.value).sum() / step.power
-        stretch_size = (np.abs(x) * in_x.size).sum() / step.power
+        d_log_scale = (x * in_x.value).sum() / step.power
+        d_log_scale_size = (np.abs(x) * in_x.size).sum() / step.power
         energies = power.in_p * (x**2).sum(axis=1) / 2
         shares = _peak_shares(step, scaling, in_x) if step.constraint == "peak" else power.weights
         if live.scale_in_p:
-            in_p = in_p - stretch * energies
+            in_p = in_p - d_log_scale * energies
         if live.scale_in_points:
-            in_points = in_points - s * stretch * shares[:, None] * x
-        p_size = p_size + stretch_size * energies
-        shares_size = shares * (stretch_size + step.drift * abs(stretch))
+            in_points = in_points - s * d_log_scale * shares[:, None] * x
+        p_size = p_size + d_log_scale_size * energies
+        shares_size = shares * (d_log_scale_size + step.drift * abs(d_log_scale))
         points_size = points_size + s * shares_size[:, None] * np.abs(x)
 
     if (centre := scaling.centre) is not None:
@@ -101,13 +99,13 @@ def _peak_shares(step: Step, scaling: Scaling, in_x: Sum) -> Array:
     x, ties = scaling.x, ties_for_the_peak(scaling.x, step)
     if "points_gradient" not in step.gradients:
         return ties / ties.sum()
-    stretch = (x * in_x.value).sum()
-    taken = in_x.value - step.gradients["points_gradient"] / scaling.scale  # stretch r_m x_m
+    d_log_scale = (x * in_x.value).sum()
+    taken = in_x.value - step.gradients["points_gradient"] / scaling.scale  # d_log_scale r_m x_m
     if scaling.centre is not None:  # less w_m times one vector, which the other points reveal
         weights = scaling.centre.weights[:, None]
         directions = np.where(ties[:, None], x, 0.0)
         taken = taken + weights * _common_part(taken, weights, directions)
-    shares = ties * np.maximum(np.sign(stretch) * (taken * x).sum(axis=1), 0)
+    shares = ties * np.maximum(np.sign(d_log_scale) * (taken * x).sum(axis=1), 0)
     return shares / shares.sum() if shares.any() else ties / ties.sum()
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pcs_core.arrays import LN2
-from pcs_oracle._answer.trial import Finding
-from pcs_oracle._common.reception import cut_channel, reception
-from pcs_oracle._common.unjudged import in_order, listed, passed
-from pcs_oracle._report import Report, cures, wrapped
+from pcs_oracle._common.ending import not_given, report_on_a_step
+from pcs_oracle._common.findings import Finding, finding_of
+from pcs_oracle._report import Report
+from pcs_oracle._step.channel import cut_channel, reception
 from pcs_oracle._step.doubts import doubts
 from pcs_oracle._step.failures import unknown_gradients, unknown_loss
-from pcs_oracle._step.forms import Form, Search
+from pcs_oracle._step.forms import Form, best_first, search
 from pcs_oracle._step.inputs import Step, read_step
 from pcs_oracle._step.losses import Loss
 from pcs_oracle._step.scalings import scalings, unknown_scale
@@ -79,7 +79,7 @@ def check_step(
         "scaled_points_gradient": scaled_points_gradient,
     }
     step = read_step(
-        {name: tensor for name, tensor in tensors.items() if tensor is not _NOT_GIVEN},
+        {name: tensor for name, tensor in tensors.items() if not isinstance(tensor, _NotGiven)},
         indices=indices,
         labels=labels,
         channel=channel,
@@ -87,19 +87,17 @@ def check_step(
         power=power,
         tolerance=tolerance,
     )
-    found = Search(step)
-    if not found.forms:
-        return _report(step, None, list(_why_no_form(step, found)))
+    tried, forms = search(step)
+    if not forms:
+        return _report(step, None, list(_why_no_form(step, tried)))
 
-    if fitting := found.fitting:
+    if fitting := best_first(forms):
         form, faults, findings = fitting[0], fitting[0].faults, []
     else:
-        form = min(found.forms, key=lambda it: (it.cost, it.excess))
+        form = min(forms, key=lambda it: (it.cost, it.excess))
         faults = form.loss.faults + form.transmitter.scaling.faults
         findings = [Finding(unknown_gradients(form), "a gradient is not the right one")]
-    for fault in faults:
-        names = (fault.mistake,) if fault.mistake else ()
-        findings.append(Finding([fault.line] if fault.line else [], "the step is wrong", names))
+    findings += map(finding_of, faults)
     findings += cut_channel(form)
     if not any(it.wrong for it in findings):
         findings += doubts(fitting)
@@ -107,42 +105,31 @@ def check_step(
     return _report(step, form, findings + on_y, rate)
 
 
-def _why_no_form(step: Step, found: Search) -> Iterator[Finding]:
+def _why_no_form(step: Step, tried: list[Loss]) -> Iterator[Finding]:
     """Its loss is unknown, or its sent samples are, or both."""
-    nearest = min(found.losses, key=lambda it: (not it.fits, it.error))
+    nearest = min(tried, key=lambda it: (not it.fits, it.error))
     if not any(scalings(step, nearest.estimator)):
         yield Finding([unknown_scale(step, nearest.estimator)], "the points are not scaled as due")
     if not nearest.fits:
-        yield Finding(unknown_loss(step, found.losses), "the loss is not the rate")
+        yield Finding(unknown_loss(step, tried), "the loss is not the rate")
 
 
 def _report(
     step: Step, form: Form | None, findings: list[Finding], rate: float | None = None
 ) -> Report:
-    faults = [it for it in findings if it.wrong]
-    mistakes = list(dict.fromkeys(name for it in faults for name in it.mistakes))
-    unjudged = in_order(word for it in findings for word in it.unjudged)
-    verdict = f"{passed(unjudged)}: the step is right"
-    if faults:
-        verdict = f"FAILED: {listed(list(dict.fromkeys(it.fault for it in faults)))}"
     subject = [step.precision]
     if form is not None:
         metric = "MI" if form.loss.scoring.bits is None else "BMI"
         subject = [metric, form.loss.estimator.name, step.precision]
-
-    paragraphs = [f"{verdict} ({', '.join(subject)})."]
-    paragraphs += [line for it in faults for line in it.lines] + cures(mistakes)
-    paragraphs += [line for it in findings if it.unjudged for line in it.lines]
-    paragraphs += [] if form is None else [_how_it_was_read(form)]
-    paragraphs += [line for it in findings if not (it.wrong or it.unjudged) for line in it.lines]
-    text = "\n".join(wrapped(*paragraphs, *_not_given(step)))
-    return Report(not faults, mistakes, text, rate=rate, unjudged=unjudged)
+        findings = [Finding([_how_it_was_read(form)]), *findings]
+    findings = [*findings, Finding(_not_given(step))]
+    return report_on_a_step(findings, subject, rate, claim="the step is right")
 
 
 def _how_it_was_read(form: Form) -> str:
     loss, parts = form.loss, []
-    if form.excess <= 1 and form.terms is not None:
-        parts.append("with p as its prior" if form.terms.has_prior else "without p in its graph")
+    if form.excess <= 1 and form.in_p is not None:
+        parts.append("with p as its prior" if form.has_prior else "without p in its graph")
     sentences = [
         f"The rate on this batch is {loss.rate:.6f} bit, and the loss is {_kind_of(loss)}.",
         f"The demapper gives {', '.join([loss.scoring.description, *parts])}.",
@@ -157,7 +144,7 @@ def _how_it_was_read(form: Form) -> str:
 
 
 def _kind_of(loss: Loss) -> str:
-    if loss.faults != loss.estimator.faults:
+    if not loss.is_the_rate:
         return "not that"
     what = "the rate" if loss.on_entropy else "the mean score"
     what = what if loss.unit > 0 else f"the negative of {what}"
@@ -172,5 +159,4 @@ def _not_given(step: Step) -> list[str]:
         "the points' gradient": "points_gradient" in step.gradients,
         "the noise (y and channel)": step.y is not None and step.channel is not None,
     }
-    absent = [name for name, is_given in given.items() if not is_given]
-    return [f"Not given, so not judged: {listed(absent)}."] if absent else []
+    return not_given(given)

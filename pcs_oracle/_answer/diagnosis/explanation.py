@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from pcs_oracle._answer.diagnosis.factors import SMALL, clues, is_conjugate, misfit, multiple
 from pcs_oracle._answer.diagnosis.fits import Fit, diagnose
+from pcs_oracle._answer.diagnosis.flaws import TERMS
 from pcs_oracle._answer.diagnosis.predictions import informative
-from pcs_oracle._answer.trial import Broken, Numbers, Reading
-from pcs_oracle._common.mistakes import TERMS
-from pcs_oracle._report import cures
+from pcs_oracle._answer.readings import Broken, Reading
+from pcs_oracle._answer.trial import Numbers
+from pcs_oracle._common.ending import cures
 
 
 class Explanation(NamedTuple):
@@ -111,6 +112,4 @@ def _tolerance_needed(reading: Reading, kind: str) -> float:
     """In bit: the `tolerance` with which these numbers would pass."""
     beyond = reading.errors(kind) - reading.tolerance[kind]
     needed = beyond.min() if kind == "along_p" else beyond.max()
-    if kind == "points_gradient" and reading.terms is None:
-        needed /= reading.trial.points_allowance(reading.right[kind])
-    return float(reading.trial.settings.tolerance + needed)
+    return float(reading.trial.settings.tolerance + needed / reading.allowance(kind))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
+from pcs_oracle._answer.diagnosis.flaws import TERMS
 from pcs_oracle._answer.diagnosis.predictions import (
     Rows,
     has_snr,
@@ -13,9 +14,9 @@ from pcs_oracle._answer.diagnosis.predictions import (
     rows_of,
     value_at_offset,
 )
-from pcs_oracle._answer.trial import Reading, Trial, quietly
-from pcs_oracle._common.mistakes import TERMS
-from pcs_oracle._settings import Array
+from pcs_oracle._answer.readings import Reading, have_own_scores
+from pcs_oracle._answer.trial import Trial
+from pcs_oracle._common.arrays import Array, quietly
 
 SMALL = 2e-3  # bit; an epsilon, a clip or a coarse quadrature causes errors up to this
 
@@ -97,8 +98,9 @@ def multiple(readings: list[Reading], kind: str) -> str | None:
 
 @quietly
 def may_be_straight_through(readings: list[Reading]) -> bool:
-    """Whether a gradient that no mistake explains has a sampling term, but not the right one."""
-    if not any("gradient" in it.wrong for it in readings) or multiple(readings, "gradient"):
+    """Whether the values are right, and the gradient has a sampling term, but not the right one."""
+    wrong = {kind for reading in readings for kind in reading.wrong}
+    if "value" in wrong or "gradient" not in wrong or multiple(readings, "gradient"):
         return False
     factors, left = least_squares(readings, "gradient") or ({}, np.inf)
     return left > SMALL or round(factors.get("sampling", 1), 2) not in (0, 1)
@@ -109,14 +111,13 @@ def _snr_offset(readings: list[Reading]) -> float | None:
     usable = [
         it
         for it in sorted(readings, key=lambda it: len(it.trial.p))[:8]
-        if "value" in it.found and it.terms is None and it.trial.demapper is None
-        if has_snr(it.trial)
+        if "value" in it.found and it.trial.demapper is None and has_snr(it.trial)
     ]
 
     def errors(offset: Array) -> list[float]:
         return [value_at_offset(it.trial, offset[0]) - float(it.found["value"]) for it in usable]
 
-    if not usable:
+    if not usable or have_own_scores(readings):
         return None
     best = scipy.optimize.least_squares(errors, [0.0], bounds=(-30, 30), max_nfev=20)
     left = np.abs(best.fun) - [it.tolerance["value"] for it in usable]

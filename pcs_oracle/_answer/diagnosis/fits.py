@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcs_oracle._answer.diagnosis.flaws import TERMS, Flaw, named_factors, scoring_flaws
 from pcs_oracle._answer.diagnosis.model import entropy_of
 from pcs_oracle._answer.diagnosis.predictions import (
     Rows,
@@ -23,8 +24,10 @@ from pcs_oracle._answer.diagnosis.predictions import (
     right_terms,
     rows_of,
 )
-from pcs_oracle._answer.trial import Numbers, Reading, quietly
-from pcs_oracle._common.mistakes import CURES, TERMS, Flaw, named_factors, scoring_flaws
+from pcs_oracle._answer.readings import Reading, have_own_scores
+from pcs_oracle._answer.trial import Numbers
+from pcs_oracle._common.arrays import quietly
+from pcs_oracle._common.mistakes import CURES
 
 TENTH = 0.1
 
@@ -70,8 +73,7 @@ def diagnose(readings: list[Reading]) -> list[Fit]:
     readings = sorted(filter(informative, readings), key=lambda it: len(it.trial.p))
     if not any(kind in informative(it) for it in readings for kind in it.wrong):
         return []
-    own_scores = any(reading.terms is not None for reading in readings)
-    flaws = [] if own_scores else scoring_flaws(readings[0].trial.settings)
+    flaws = [] if have_own_scores(readings) else scoring_flaws(readings[0].trial.settings)
     answers, best = _Answers(readings), np.inf
     if not np.isfinite(list(answers.differences.values())).all():
         return []

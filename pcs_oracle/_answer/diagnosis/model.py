@@ -11,7 +11,8 @@ from pcs_core.arrays import LN2, blocks
 from pcs_core.constellation import energies
 from pcs_core.scaling import peak_shares, scale
 from pcs_oracle._answer.trial import Numbers, Trial
-from pcs_oracle._settings import Array
+from pcs_oracle._common.arrays import Array, surprisal
+from pcs_oracle._common.estimators import ADDITION
 
 # Sizes are in outputs times points.
 USUAL = 2**17  # that the grid of an exact rate aims for
@@ -135,8 +136,10 @@ def model_terms(trial: Trial, flaws: Flaws, kinds: set[str]) -> Numbers:
     energy = energies(trial.constellation)
     s, (sender, receiver) = scale(energy, constraint, powered), _channels(trial, flaws)
     uses_prior = "prior_ignored" not in flaws and getattr(receiver, "uses_prior", True)
-    plain_mean = trial.estimator != "weighted" or "weights_ignored" in flaws
-    shares = trial.q * (p > 0) if plain_mean and trial.batch is not None else p
+    shares = p
+    if trial.batch is not None:
+        estimator = ADDITION if "weights_ignored" in flaws else trial.estimator
+        shares = trial.estimators[estimator].omega * (p > 0)
 
     sampling, prior, d_points = np.zeros(len(p)), np.zeros(len(p)), np.zeros_like(c)
     for out in _outputs(trial, sender, s * c):
@@ -181,5 +184,5 @@ def entropy_of(trial: Trial, *, bitwise: bool) -> tuple[float, Array]:
     bits = np.asarray(trial.constellation.labels)
     events = np.hstack([bits, 1 - bits]) if bitwise else None
     chances = trial.p if events is None else trial.p @ events
-    surprise = -np.log2(np.where(chances > 0, chances, 1))
+    surprise = surprisal(chances) / LN2
     return float(chances @ surprise), surprise if events is None else events @ surprise

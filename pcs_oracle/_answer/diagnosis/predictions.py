@@ -6,15 +6,16 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_oracle._answer.averages import mean_of
+from pcs_oracle._answer.diagnosis.flaws import TERMS, Flaw
 from pcs_oracle._answer.diagnosis.model import (
     entropy_of,
     model_size,
     model_terms,
     through_the_scale,
 )
-from pcs_oracle._answer.trial import Numbers, Reading, Trial
-from pcs_oracle._common.mistakes import TERMS, Flaw
-from pcs_oracle._settings import Array
+from pcs_oracle._answer.readings import Reading, ScoredReading
+from pcs_oracle._answer.trial import Numbers, Trial
+from pcs_oracle._common.arrays import Array
 
 PAIRS = 2**20  # the largest `model_size` at which two flaws in the scoring are tried together
 MOST_CALLS = 8  # of those that were averaged, on which a flaw is modelled
@@ -33,7 +34,10 @@ def right_terms(reading: Reading) -> Numbers:
     What the model's grid misses goes into the part of the scores, and so does the difference of
     another right estimator that fits the answer.
     """
-    terms = reading.terms or mean_of([_modelled(it, ()) for it in _samples(reading)])
+    if isinstance(reading, ScoredReading):
+        terms = reading.terms
+    else:
+        terms = mean_of([_modelled(it, ()) for it in _samples(reading)])
     anchored = {}
     for kind in reading.found.keys() & TERMS.keys():
         right = (
@@ -117,11 +121,7 @@ class Rows:
 
 
 def rows_of(reading: Reading, kind: str, terms: Array) -> Rows:
-    trial, weight = reading.trial, np.ones_like(reading.found[kind])
-    if kind == "gradient" and reading.terms is None:
-        weight = np.sqrt(trial.p) * trial.judged
-    elif kind == "points_gradient" and reading.terms is None:
-        weight *= np.sqrt((trial.points**2).sum(axis=1).mean())
+    weight = reading.weights(kind)
     used = weight > 0
     found, tolerance = (np.asarray(it[kind])[used] for it in (reading.found, reading.tolerance))
     return Rows(found * weight[used], terms[:, used] * weight[used], tolerance * weight[used])
