@@ -24,27 +24,15 @@ def train(c, snr_db, steps=1200, size=1024):
         counts = torch.tensor(pr.quantize(p, size))
         indices = torch.repeat_interleave(counts)
         x = (points / (p @ points.square()).sqrt())[indices, None]
-        x.retain_grad()  # for the oracle
         y = x + 10 ** (-snr_db / 20) * torch.randn_like(x)
         beliefs = demapper(3 * y) + p.log()
         scores = -torch.nn.functional.cross_entropy(beliefs, indices, reduction="none")
         rate = (-p @ p.log() + (p / counts)[indices] @ scores) / math.log(2)  # weights p / q
+        if step in (20, steps):
+            given = {"indices": indices, "demapped": beliefs, "x": x, "p": p, "y": y}
+            reports.append(pcs_oracle.check_loss(rate, optimizer, channel=pr.AWGN(snr_db), **given))
         optimizer.zero_grad()
         rate.backward()
-        if step in (20, steps):
-            report = pcs_oracle.check_step(
-                points=points,
-                p=p,
-                indices=indices,
-                x=x,
-                demapped=beliefs,
-                loss=rate,
-                logits_gradient=logits.grad,
-                x_gradient=x.grad,
-                y=y,
-                channel=pr.AWGN(snr_db),
-            )
-            reports.append(report)
         optimizer.step()
         schedule.step()
         rates.append(rate.item())

@@ -6,11 +6,12 @@ where `mine(case)` returns the rate in bit and, if it has one, its gradient in `
 See docs/oracle.md.
 
 `check` and its kin start in _checks, _sampled and _vectors, and stand on the folder _answer.
-`check_step` has the folder _step. What they all know is in _common.
+`check_loss` has the folder _graph, and `check_step` has _step. What they all know is in _common.
 """
 
 from pcs_oracle._cases import Case
 from pcs_oracle._checks import assert_matches, check, check_result, compare
+from pcs_oracle._graph.verdict import check_loss
 from pcs_oracle._report import Report
 from pcs_oracle._sampled import check_sampled
 from pcs_oracle._step.verdict import check_step
@@ -22,6 +23,7 @@ __all__ = [
     "assert_matches",
     "check",
     "check_answers",
+    "check_loss",
     "check_result",
     "check_sampled",
     "check_step",

@@ -66,6 +66,7 @@ ORACLE_BELOW = {
     "_common": {"_report"},
     "_answer": {"_common", "_report", "_cases", "_settings"},
     "_step": {"_common", "_report"},
+    "_graph": {"_common", "_report"},
 }
 
 
@@ -85,6 +86,16 @@ def test_the_oracle_s_folders_share_only_what_is_common(folder):
     }
     own = {it.partition(".")[2].split(".")[0] for it in modules if it.startswith("pcs_oracle")}
     assert own - {folder} == ORACLE_BELOW[folder]
+
+
+def test_one_file_alone_speaks_to_pytorch():
+    names = {
+        path.name
+        for path in ORACLE.rglob("*.py")
+        for node in library(path)
+        if "torch" in (getattr(node, it, None) for it in ("id", "attr", "value"))
+    }
+    assert names == {"autograd.py"}
 
 
 def test_released_names_keep_their_arguments():
@@ -173,7 +184,14 @@ def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     code = "import sys, pcs_ref as pr, pcs_oracle; pr.exact_rate(pr.pam(2), pr.AWGN(0))"
     loaded = set(python("-c", code + "; print(*sys.modules)").stdout.split())
     assert "pcs_ref" in loaded
-    assert not loaded & {"numba", "scipy.optimize", "scipy.linalg", "scipy.special", "scipy.io"}
+    assert not loaded & {
+        "torch",
+        "numba",
+        "scipy.optimize",
+        "scipy.linalg",
+        "scipy.special",
+        "scipy.io",
+    }
 
 
 @crossing

@@ -55,7 +55,11 @@ def by_check_step(loss, parameters, points, given):
     return pcs_oracle.check_step(points=points, loss=loss, **given, **gradients)
 
 
-every_check = pytest.mark.parametrize("check", [by_check_step])
+def by_check_loss(loss, parameters, points, given):
+    return pcs_oracle.check_loss(loss, parameters, **given)
+
+
+every_check = pytest.mark.parametrize("check", [by_check_loss, by_check_step])
 
 
 @every_check
@@ -87,6 +91,13 @@ def test_small_logits_between_0_and_1_get_no_name():
     reports = [by_check_step(*loop("bits", size=2, seed=seed)) for seed in range(30)]
     assert all(reports) and any("between 0 and 1" in said(it) for it in reports)
     assert "value" in by_check_step(*loop("sigmoid twice", size=2)).unjudged
+
+
+def test_the_graph_tells_small_logits_from_a_sigmoid():
+    for seed in range(30):
+        report = by_check_loss(*loop("bits", size=2, seed=seed))
+        assert report.passed and "value" not in report.unjudged
+    assert by_check_loss(*loop("sigmoid twice", size=2)).mistakes == ["probabilities_as_logits"]
 
 
 @pytest.mark.parametrize("spread", [1, 2000])

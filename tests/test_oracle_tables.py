@@ -139,7 +139,13 @@ def by_check_step(code):
     return pcs_oracle.check_step(**step_keywords(code))
 
 
-CHECKS = [by_check_step, by_check, by_check_sampled]
+def by_check_loss(code):
+    it = code.step()
+    given = {"indices": it.sent, "demapped": it.llrs, "x": it.x, "p": it.p, "labels": C}
+    return pcs_oracle.check_loss(it.rate, [it.logits, it.points], **given)
+
+
+CHECKS = [by_check_loss, by_check_step, by_check, by_check_sampled]
 
 
 @crossing
@@ -233,6 +239,15 @@ def test_check_step_fails_a_gradient_that_is_off_by_so_much(dtype, name, error):
     given = step_keywords(Code("score", dtype=dtype))
     assert pcs_oracle.check_step(**given).passed
     assert not pcs_oracle.check_step(**given | {name: nudged(given[name], error)}).passed
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_check_loss_fails_a_gradient_in_p_that_is_off_by_so_much(dtype):
+    it = Code("score", dtype=dtype).step()
+    (gradient,) = torch.autograd.grad(it.rate, it.logits, retain_graph=True)
+    given = {"indices": it.sent, "demapped": it.llrs, "x": it.x, "p": it.p, "labels": C}
+    loss = it.rate + (nudged(gradient, 1e-2) - gradient) @ it.logits
+    assert not pcs_oracle.check_loss(loss, [it.logits, it.points], **given).passed
 
 
 # Samplers

@@ -88,11 +88,13 @@ def too_regular(counts: Array, p: Array, chance: float) -> bool:
 
     They are independent Poisson counts, given that those sum to N. So the probability that all are
     within a distance is at most the product of the Poisson ones over that of the sum.
+    Each row has its own draws.
     """
-    draws, means = counts.sum(), counts.sum() * p / p.sum()
+    draws = counts.sum(axis=-1, keepdims=True)
+    means = draws * p / p.sum(axis=-1, keepdims=True)
     distance = np.abs(counts - means).max() + 1e-6
     lowest, highest = np.ceil(means - distance), np.floor(means + distance)
     below = np.where(lowest > 0, scipy.special.pdtr(np.maximum(lowest - 1, 0), means), 0.0)
     within = scipy.special.pdtr(highest, means) - below
     log_of_sum = draws * np.log(draws) - draws - scipy.special.gammaln(draws + 1)
-    return bool(log(within).sum() - log_of_sum < np.log(chance))
+    return bool(log(within).sum() - log_of_sum.sum() < np.log(chance))

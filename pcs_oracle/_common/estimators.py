@@ -18,6 +18,7 @@ from pcs_oracle._common.symbols import Symbols
 
 WEIGHTS, ADDITION, SCORE_FUNCTION = "importance weights", "gradient addition", "the score function"
 PLAIN_MEAN, UNIFORM_DRAWS = "the plain mean", "uniform draws with weights M p"
+MANY_ABSENT = 0.05  # of the symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,8 @@ def _absent_symbols(symbols: Symbols) -> Faults:
 
 def _not_drawn(symbols: Symbols) -> Faults:
     """Where the composition is p itself, the score function is gradient addition."""
-    if symbols.composition_is_p or not too_regular(symbols.counts, symbols.p, REGULARITY_CHANCE):
+    counts, p = symbols.by_row(symbols.counts), symbols.by_row(symbols.p)
+    if symbols.composition_is_p or not too_regular(counts, p, REGULARITY_CHANCE):
         return ()
     line = (
         "The gradient is the score function's, but the batch was not drawn: its counts are too "
@@ -115,3 +117,29 @@ def sampler_doubts(estimator: Estimator, *, may_be_score_function: bool) -> Iter
             "far off. Check a larger batch, or a p further from uniform."
         )
         yield Finding([line], unjudged=("sampler",))
+
+
+def on_absent_symbols(estimator: Estimator, baseline: float, mean_score: float) -> list[Finding]:
+    """Gradient addition gives an absent symbol the score 0, unless a baseline is subtracted."""
+    absent = (estimator.symbols.q == 0) & (estimator.symbols.p > 0)
+    is_cured = abs(baseline - mean_score) <= abs(mean_score) / 2
+    if estimator.name != ADDITION or absent.mean() < MANY_ABSENT or is_cured:
+        return []
+    line = (
+        f"The batch lacks {absent.sum()} of the {len(absent)} symbols. Gradient addition takes an "
+        "absent symbol's score for 0, the best of all, so the gradient has a bias towards rare "
+        "symbols. Subtract the batch's mean score from each score as a baseline, or send every "
+        "symbol and weight by p / q."
+    )
+    return [Finding([line])]
+
+
+def name_of(fitting: list[str], *, has_sampling: bool) -> str:
+    """That of the estimator which was seen; none if several fit.
+
+    Only the sampling term tells gradient addition and the score function from the plain mean.
+    """
+    names = set(fitting)
+    if names <= {ADDITION, SCORE_FUNCTION} and (len(names) > 1 or not has_sampling):
+        return PLAIN_MEAN
+    return fitting[0] if len(names) == 1 else ""

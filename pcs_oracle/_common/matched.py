@@ -42,10 +42,11 @@ def compare_with_matched(
     for block in blocks(len(weighed), len(x)):
         rows = weighed[block]
         l = np.asarray(channel.log_likelihood(y[rows], x))
-        matched[rows] = log_decisions(l + log(p), sent[rows], bits)[0].sum(axis=1)
         logits = l + log(estimator.omega)
         log_q, total = log_decisions(logits, sent[rows], bits)
-        bit_wise[rows] = log_q.sum(axis=1)
+        matched[rows] = bit_wise[rows] = log_q.sum(axis=1)
+        if not np.array_equal(estimator.omega, p):
+            matched[rows] = log_decisions(l + log(p), sent[rows], bits)[0].sum(axis=1)
         symbol_wise[rows] = logits[np.arange(len(rows)), sent[rows]] - total
 
     omega = estimator.sample_weights * (p[sent] > 0)

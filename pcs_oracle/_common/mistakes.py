@@ -1,5 +1,7 @@
 """The known mistakes, and how to mend each."""
 
+from itertools import product
+
 from pcs_core.arrays import LN2
 from pcs_oracle._common.findings import Fault, Faults
 
@@ -70,6 +72,11 @@ CURES = {
         "The symbols come from another distribution than p. A Gumbel sampler takes "
         "argmax(ln p - ln(-ln u)) for uniform u: ln p and not p, and no temperature on ln p alone."
     ),
+    "straight_through": (
+        "The draw is in the graph, as with a hard Gumbel-softmax. That gives a biased gradient in "
+        "place of the sampling term. Detach the draw, and weight each score by "
+        "p[i] / p[i].detach()."
+    ),
     "absent_symbols": (
         "Weights p / q need every symbol in the batch. An absent one adds its entropy and no "
         "score, so the rate is too high, and p moves to the symbols that are not sent. Send each "
@@ -87,6 +94,8 @@ MISSING_SAMPLING = Fault("missing_sampling_term", "sampling_term")
 MISSING_PRIOR = Fault("missing_prior_term", "prior_term")
 MISSING_NORMALIZATION = Fault("missing_normalization_term", "normalization_term")
 MISSING_NOISE = Fault("missing_noise_term", "noise_term")
+MIXED_UNIT = Fault("mixed_units", "value")
+MEAN_OVER_BITS = Fault("mean_over_bits", "value")
 
 # The factors by which mistakes multiply the entropy term; and H and the scores, both in bit.
 ENTROPY_COUNTS: list[tuple[float, Faults]] = [
@@ -101,3 +110,18 @@ UNNORMALIZED_P = (
     "This is the paper's (3), with p = w q not normalised. It has a part along p: remove that "
     "before a step, as gradient - q * (w @ gradient), or normalise p in the graph."
 )
+
+
+def entropy_factors(bits: int | None) -> list[tuple[float, Faults]]:
+    """Beside the sampling term, a wrong unit or a mean over so many bits is such a factor too."""
+    units: list[tuple[float, Faults]] = [(1, ()), (LN2, (MIXED_UNIT,)), (1 / LN2, (MIXED_UNIT,))]
+    means: list[tuple[float, Faults]] = [(1, ())]
+    if bits is not None and bits > 1:
+        means.append((bits, (MEAN_OVER_BITS,)))
+    return [
+        (times * unit * mean, counted + mixed + averaged)
+        for (times, counted), (unit, mixed), (mean, averaged) in product(
+            ENTROPY_COUNTS, units, means
+        )
+        if times or not (mixed or averaged)
+    ]

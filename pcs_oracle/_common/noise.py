@@ -16,6 +16,7 @@ import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_oracle._common.arrays import Array
 from pcs_oracle._common.counts import binomial_chance
+from pcs_oracle._common.precision import ROUNDING
 from pcs_oracle._common.symbols import Symbols
 
 VARIANCE_CHANCE, SHAPE_CHANCE = 3e-7, 2e-7
@@ -38,20 +39,27 @@ class Noise(NamedTuple):
     in_full: bool
 
 
-def judge_noise(symbols: Symbols, channel: Any, x: Array, y: Array) -> Noise | None:
-    """None if the channel does not tell its moments, or rounding hides the noise."""
+def judge_noise(
+    symbols: Symbols, channel: Any, x: Array, y: Array, *, precision: str, doubt: float = 1.0
+) -> Noise | None:
+    """None if the channel does not tell its moments, or rounding hides the noise.
+
+    doubt: the factor by which the due variance is uncertain.
+    """
     if not hasattr(channel, "moments"):
         return None
     mean, variance = _moments(channel, x)
-    if (variance <= (FINEST * symbols.rounding * mean) ** 2).any():
+    if (variance <= (FINEST * ROUNDING[precision].operation * mean) ** 2).any():
         return None
     z = (y - mean) / np.sqrt(variance)
     if type(channel) is pr.AWGN:
-        return _gaussian(symbols, z, x)
+        return _gaussian(symbols, z, x, doubt)
     return _by_moments(z, mean, _kurtosis(channel, x))
 
 
 def _moments(channel: Any, x: Array) -> tuple[Array, Array]:
+    if type(channel) is pr.AWGN:  # in any number of dimensions
+        return x, np.full(x.shape, 10 ** (-channel.snr_db / 10) / x.shape[1])
     mean, variance = (check.reals("the result of channel.moments", it) for it in channel.moments(x))
     if mean.shape != x.shape or variance.shape != x.shape:
         raise ValueError(
@@ -64,9 +72,9 @@ def _moments(channel: Any, x: Array) -> tuple[Array, Array]:
 # Gaussian noise
 
 
-def _gaussian(symbols: Symbols, z: Array, x: Array) -> Noise:
+def _gaussian(symbols: Symbols, z: Array, x: Array, doubt: float) -> Noise:
     variance, half = float((z**2).mean()), VARIANCE_CHANCE / 2
-    highest, lowest = scipy.special.chdtri(z.size, [half, 1 - half]) / z.size
+    highest, lowest = scipy.special.chdtri(z.size, [half, 1 - half]) / z.size * [doubt, 1 / doubt]
     tests = list(_shape_tests(symbols, z, x)) if z.any() and len(z) > 1 else []
     flaws = [flaw for flaw, chance in tests if chance < SHAPE_CHANCE / len(tests)]
     wrong = not lowest <= variance <= highest

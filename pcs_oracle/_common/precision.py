@@ -19,6 +19,7 @@ class Rounding(NamedTuple):
 ROUNDING = {
     "float64": Rounding(1e-13, 1e-11),  # generous, as that hides no mistake
     "float32": Rounding(6e-8, 2e-6),  # 2^-24, and some thirty of those
+    "half precision": Rounding(4e-3, 1e-2),  # 2^-8 of bfloat16, whose sums are taken in float32
 }
 MARGIN = 16  # operations that a short calculation may be off by
 

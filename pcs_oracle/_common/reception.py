@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pcs_core import validation as check
+from pcs_core.scaling import CONSTRAINTS
 from pcs_oracle._common.arrays import Array
 from pcs_oracle._common.estimators import Estimator
 from pcs_oracle._common.findings import Finding
@@ -16,14 +18,17 @@ BEYOND_CHANCE, DOUBTFUL = np.log(1e7), np.log(1e4)
 GROSS = 2.0  # a batch that would not show this factor on the variance has not judged the noise
 
 
-def checked_channel(channel: Any) -> Any:
+def checked_constraint(channel: Any, constraint: str | None) -> str:
+    """The default is the channel's, which is checked too."""
     knows_y = hasattr(channel, "moments") or hasattr(channel, "log_likelihood")
     if channel is not None and (isinstance(channel, type) or not knows_y):
         raise ValueError(
             f"channel is {channel!r:.40}; pass one such as pcs_ref.AWGN(snr_db), or an object with "
             "moments(x). For any other channel, leave it out"
         )
-    return channel
+    if constraint is None:
+        constraint = getattr(channel, "constraint", "average")
+    return str(check.choice("constraint", constraint, CONSTRAINTS))
 
 
 def on_the_demapper(

@@ -33,7 +33,7 @@ class Symbols:
     def surprisal(self) -> Array:
         return surprisal(self.p)
 
-    @property
+    @cached_property
     def uniform(self) -> Array:
         return np.full(len(self.p), 1 / len(self.p))
 
@@ -44,6 +44,10 @@ class Symbols:
     @property
     def composition_is_p(self) -> bool:
         return bool(np.allclose(self.q, self.p, rtol=MARGIN * self.rounding, atol=0))
+
+    def by_row(self, values: Array) -> Array:
+        """With a row for each p that symbols were drawn from."""
+        return values[None]
 
     def sums(self, values: Array) -> Array:
         """Over each symbol's samples: (N,) to (M,), or (N, D) to (M, D)."""

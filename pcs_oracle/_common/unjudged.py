@@ -47,8 +47,8 @@ def too_small(words: Iterable[str], precision: str) -> list[str]:
     if not (words := in_order(words)):
         return []
     ways = list(dict.fromkeys(_WAYS[word] for word in words))
-    if precision == "float32":
-        ways.insert(0, "float64")
+    if precision != "float64":
+        ways.insert(0, "float64" if precision == "float32" else "a step without autocast")
     return [
         f"Not judged: {listed([NAMES[word] for word in words])}. A mistake there would not show "
         f"beside the tolerance. To bring it out, try {'; or '.join(ways)}."

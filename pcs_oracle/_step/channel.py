@@ -38,7 +38,8 @@ def reception(form: Form) -> tuple[list[Finding], float | None]:
     # A channel with a constraint states its noise for the power 1.
     root = 1.0 if getattr(step.channel, "constraint", "none") == "none" else np.sqrt(step.power)
     channel = memoryless(step.channel, from_rows(x), step.p, step.q)
-    noise = on_the_noise(judge_noise(step, channel, step.x / root, step.y / root))
+    seen = judge_noise(step, channel, step.x / root, step.y / root, precision=step.precision)
+    noise = on_the_noise(seen)
     if noise.wrong or not hasattr(channel, "log_likelihood"):
         return [noise], None
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcs_oracle._common.estimators import ADDITION, SCORE_FUNCTION, sampler_doubts
+from pcs_oracle._common.estimators import SCORE_FUNCTION, on_absent_symbols, sampler_doubts
 from pcs_oracle._common.findings import Finding
 from pcs_oracle._common.scores import LOGITS, BitScoring
 from pcs_oracle._common.squashing import MAY_BE_SQUASHED, is_squashed
@@ -12,8 +12,6 @@ from pcs_oracle._common.unjudged import in_order, too_small
 from pcs_oracle._step.forms import Form
 from pcs_oracle._step.prior import holds_prior
 from pcs_oracle._step.transmitter import demapper_uses_points
-
-MANY_ABSENT = 0.05  # of the symbols
 
 
 def doubts(fitting: list[Form]) -> Iterator[Finding]:
@@ -40,7 +38,9 @@ def doubts(fitting: list[Form]) -> Iterator[Finding]:
     elif words := words - {""}:
         yield Finding(too_small(words, form.step.precision), unjudged=tuple(words))
     yield from _on_the_sampler(fitting)
-    yield from _on_absent_symbols(form)
+    if form.in_p is not None:
+        mean_score = form.loss.scoring.scores.value.mean()
+        yield from on_absent_symbols(form.loss.estimator, form.in_p.baseline, mean_score)
 
 
 def _is_blind_to_the_channel(form: Form) -> bool:
@@ -78,19 +78,3 @@ def _on_the_sampler(fitting: list[Form]) -> Iterator[Finding]:
     if step.composition_is_p and step.trains_p:
         yield Finding(["The batch has the composition p, so no other composition is judged."])
     yield from sampler_doubts(estimator, may_be_score_function=SCORE_FUNCTION in names)
-
-
-def _on_absent_symbols(form: Form) -> Iterator[Finding]:
-    """Gradient addition gives an absent symbol the score 0, unless a baseline is subtracted."""
-    absent = (form.step.q == 0) & (form.step.p > 0)
-    if form.loss.estimator.name != ADDITION or absent.mean() < MANY_ABSENT or form.in_p is None:
-        return
-    mean_score = form.loss.scoring.scores.value.mean()
-    if abs(form.in_p.baseline - mean_score) > abs(mean_score) / 2:
-        line = (
-            f"The batch lacks {absent.sum()} of the {len(absent)} symbols. Gradient addition takes "
-            "an absent symbol's score for 0, the best of all, so the gradient has a bias towards "
-            "rare symbols. Subtract the batch's mean score from each score as a baseline, or send "
-            "every symbol and weight by p / q."
-        )
-        yield Finding([line])

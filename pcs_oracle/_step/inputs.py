@@ -10,10 +10,9 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_core.constellation import label_bits
-from pcs_core.scaling import CONSTRAINTS
 from pcs_oracle._common.arrays import Array, conjugated
 from pcs_oracle._common.precision import is_single, tolerance_from
-from pcs_oracle._common.reception import checked_channel
+from pcs_oracle._common.reception import checked_constraint
 from pcs_oracle._common.symbols import Symbols
 
 LEAST_P = 1e-100  # a rarer symbol counts as unused, so that nothing overflows
@@ -104,7 +103,7 @@ def read_step(
         name: _shaped(name, arrays[name], size, 1)[:, 0] for name in _IN_P & arrays.keys()
     }
     demapped = _demapped(arrays["demapped"], len(sent), size, labels)
-    constraint, power = _constraint(checked_channel(channel), constraint, power)
+    constraint, power = _constraint(channel, constraint, power)
     return Step(
         points=points,
         labels=labels,
@@ -196,9 +195,7 @@ def _demapped(array: Array, samples: int, size: int, labels: Array | None) -> Ar
 
 
 def _constraint(channel: Any, constraint: str | None, power: Any) -> tuple[str, float]:
-    if constraint is None:
-        constraint = getattr(channel, "constraint", "average")
-    constraint = check.choice("constraint", constraint, CONSTRAINTS)
+    constraint = checked_constraint(channel, constraint)
     power = check.positive("power", power)
     if constraint == "none" and power != 1:
         raise ValueError(f'power is {power:g}, but constraint is "none"; pass "average" or "peak"')

@@ -9,8 +9,8 @@ from itertools import product
 
 from pcs_core.arrays import LN2
 from pcs_oracle._common.estimators import Estimator
-from pcs_oracle._common.findings import Fault, Faults
-from pcs_oracle._common.mistakes import ENTROPY_COUNTS, MIXED_UNITS
+from pcs_oracle._common.findings import Faults
+from pcs_oracle._common.mistakes import ENTROPY_COUNTS, MEAN_OVER_BITS, MIXED_UNIT, MIXED_UNITS
 from pcs_oracle._common.precision import MARGIN
 from pcs_oracle._common.scores import Scoring
 from pcs_oracle._step.inputs import Step
@@ -70,7 +70,7 @@ def _factors(step: Step, scoring: Scoring) -> Iterator[tuple[float, float, float
     """The unit, the factors on H and on the scores, and what is wrong with them."""
     units: list[tuple[float, float, Faults]] = [(1.0, 1.0, ()), (1 / LN2, 1.0, ())]
     for unit, (of_entropy, of_scores) in product((1.0, 1 / LN2), MIXED_UNITS):
-        units.append((unit * of_entropy, of_scores / of_entropy, (Fault("mixed_units", "value"),)))
+        units.append((unit * of_entropy, of_scores / of_entropy, (MIXED_UNIT,)))
 
     # To the points, H is a constant.
     entropies: list[tuple[float, Faults]] = ENTROPY_COUNTS if step.trains_p else [(1, ()), (0, ())]
@@ -79,7 +79,7 @@ def _factors(step: Step, scoring: Scoring) -> Iterator[tuple[float, float, float
     divisors: list[tuple[int, int, Faults]] = [(1, 1, ())]
     if scoring.bits is not None and (bits := scoring.bits.shape[1]) > 1:
         if step.trains_p:
-            divisors.append((1, bits, (Fault("mean_over_bits", "value"),)))
+            divisors.append((1, bits, (MEAN_OVER_BITS,)))
         else:
             divisors += [(1, bits, ()), (bits, 1, ())]
 

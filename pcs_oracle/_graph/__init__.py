@@ -1,0 +1,8 @@
+"""Judge a PyTorch loss by asking its own graph, with no model of the transmitter or the channel.
+
+VJP(t: v) is the gradient of v . t in the parameters, with v constant; `autograd` alone computes it.
+`inputs` checks the arguments, and `outputs` lists the ways to read the demapper's. Three tests
+follow, of which none uses the loss's value: of the `weights` that the loss gives the scores, of the
+`gradient` in p, whose `faults` are then named, and of the transmitter's `draw` and `power`, which
+is a mean of `energies`. `channel` judges what was received, and `verdict` puts it all into words.
+"""

@@ -1,0 +1,271 @@
+"""What check_loss takes, what it refuses, and that it leaves the loop as it was."""
+
+import math
+from types import SimpleNamespace
+
+import pytest
+from support import said
+
+import pcs_oracle
+import pcs_ref as pr
+
+torch = pytest.importorskip("torch")
+nn, F = torch.nn, torch.nn.functional
+N = 1024
+
+
+def forward(*, change=lambda name, it: it, seed=0, logits=None):
+    """A right step. change(name, tensor) may replace an intermediate."""
+    torch.manual_seed(seed)
+    logits = nn.Parameter(torch.randn(8) / 2) if logits is None else logits
+    points, demapper = nn.Parameter(torch.randn(8, 2)), nn.Linear(2, 8)
+    p = change("p", logits.softmax(-1))
+    sent = change("sent", torch.multinomial(p, N, replacement=True))
+    power = change("power", p @ points.square().sum(1))
+    x = change("x", change("scaled", points / power.sqrt())[sent])
+    y = change("y", x + 0.05**0.5 * torch.randn_like(x))
+    out = change("out", 2 * demapper(y))
+    cost = change("cost", F.cross_entropy(out, sent, reduction="none"))
+    loss = change("loss", ((p / p.detach())[sent] * cost).mean() + p @ p.log())
+    given = {"indices": sent, "demapped": out, "x": x, "p": p}
+    return SimpleNamespace(**locals(), parameters=[logits, points, *demapper.parameters()])
+
+
+def check(it, **changes):
+    arguments = {"loss": it.loss, "parameters": it.parameters} | it.given | changes
+    return pcs_oracle.check_loss(**arguments)
+
+
+def assert_full_pass(report):
+    assert report.passed and not report.unjudged, report
+
+
+def changing(**ways):
+    return forward(change=lambda name, it: ways.get(name, lambda it: it)(it))
+
+
+def test_the_loop_goes_on_as_if_it_had_not_been_called():
+    def run(*, checked):
+        retained = []
+
+        def retain(name, it):
+            if it.requires_grad:
+                it.retain_grad()
+                retained.append(it)
+            return it
+
+        it = forward(change=retain)
+        if checked:
+            assert_full_pass(check(it, y=it.y, channel=pr.AWGN(10)))
+            assert all(tensor.grad is None for tensor in retained + it.parameters)
+        it.loss.backward(retain_graph=True)
+        if checked:
+            assert_full_pass(check(it, use_grad=True))
+        it.loss.backward()
+        return [tensor.grad for tensor in retained + it.parameters] + [torch.rand(3)]
+
+    assert all(map(torch.equal, run(checked=True), run(checked=False)))
+
+
+def test_an_interrupt_leaves_no_trace_either():
+    it, calls = forward(), []
+    it.x.retain_grad()
+
+    def interrupt(gradient):
+        calls.append(gradient)
+        if len(calls) == 2:  # in the pass that stops at the demapper's output
+            raise KeyboardInterrupt
+
+    it.points.register_hook(interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        check(it)
+    assert it.x.grad is None
+    it.loss.backward()
+    assert it.demapper.weight.grad.any()
+
+
+def test_parameters_may_be_an_optimiser_a_module_or_any_iterable():
+    it = forward()
+    module = nn.ParameterList(it.parameters)
+    for parameters in (torch.optim.Adam(it.parameters), module, module.parameters()):
+        assert_full_pass(check(it, parameters=parameters))
+    assert "not the points" in said(check(it, parameters=it.logits))
+
+
+def test_it_may_be_called_under_no_grad_or_autocast_and_on_a_loss_for_each_sample():
+    it = forward()
+    for context in (torch.no_grad(), torch.autocast("cpu")):
+        with context:
+            assert_full_pass(check(it))
+    assert_full_pass(check(it, loss=(it.p / it.p.detach())[it.sent] * it.cost + it.p @ it.p.log()))
+
+
+def test_samples_may_lie_in_several_axes_with_the_classes_among_them():
+    it = forward()
+    out, sent = it.out.reshape(4, -1, 8).transpose(1, 2), it.sent.reshape(4, -1)
+    cost = F.cross_entropy(out, sent, reduction="none")
+    loss = ((it.p / it.p.detach())[sent] * cost).mean() + it.p @ it.p.log()
+    x = torch.view_as_complex(it.x).reshape(4, -1)  # a view that is not in the loss's graph
+    assert_full_pass(check(it, loss=loss, demapped=out, indices=sent.numpy(), x=x))
+    assert_full_pass(check(it, indices=F.one_hot(it.sent).to_sparse(), x=it.x.T))
+
+
+def test_complex_parameters_will_do():
+    torch.manual_seed(0)
+    points, demapper = nn.Parameter(torch.randn(4, dtype=torch.cfloat)), nn.Linear(2, 4)
+    sent = torch.randint(4, (N,))
+    for power, mistakes in [(lambda it: it, []), (torch.detach, ["missing_normalization_term"])]:
+        x = (points / power(points.abs().square().mean()).sqrt())[sent]
+        out = demapper(torch.view_as_real(x + 0.3 * torch.randn_like(x)))
+        loss = F.cross_entropy(out, sent)
+        report = pcs_oracle.check_loss(loss, [points, demapper], indices=sent, demapped=out, x=x)
+        assert report.mistakes == mistakes and not report.unjudged
+
+
+def test_after_adding_the_noise_in_place_the_transmitter_is_unjudged():
+    it = changing(x=lambda x: x.add_(0.2 * torch.randn_like(x)))
+    report = check(it, y=it.x, channel=pr.AWGN(10))
+    assert report.passed and report.unjudged == ["transmitter"] and "x += noise" in said(report)
+
+
+def test_the_noise_may_be_scaled_in_place_of_the_points():
+    def in_the_noise(detach):
+        seen = {}
+
+        def change(name, it):
+            seen[name] = it
+            if name == "y":
+                return seen["x"] + detach(seen["power"]).sqrt() * (it - seen["x"])
+            return torch.ones(()) if name == "power" else it
+
+        it = forward(change=change)
+        return check(it, y=it.y, channel=pr.AWGN(10))
+
+    assert_full_pass(in_the_noise(lambda it: it))
+    assert not in_the_noise(torch.detach).passed
+
+
+def test_equal_rows_of_separate_logits_stay_apart():
+    torch.manual_seed(0)
+    logits, demapper = nn.Parameter(torch.randn(8).repeat(2, 1) / 2), nn.Linear(1, 8)
+    p, points = logits.softmax(1), torch.arange(-7.0, 8, 2)
+    sent = torch.multinomial(p, N, replacement=True)
+    x = (points / (p @ points**2).sqrt()[:, None]).gather(1, sent)
+    out = demapper(x[..., None] + torch.tensor([[[0.1]], [[0.5]]]) * torch.randn(2, N, 1))
+    cost = F.cross_entropy(out.transpose(1, 2), sent, reduction="none")
+    loss = ((p / p.detach()).gather(1, sent) * cost).mean(1) + (p * p.log()).sum(1)
+    assert_full_pass(pcs_oracle.check_loss(loss, logits, indices=sent, demapped=out, x=x, p=p))
+
+
+def test_a_term_that_never_reaches_the_optimiser_is_missing():
+    it = forward()
+    loss = it.cost.mean() + it.p @ it.p.log()
+    it.p.retain_grad()
+    loss.backward(retain_graph=True)
+    it.p.grad += torch.zeros(8).index_add(0, it.sent, it.cost.detach()) / it.sent.bincount()
+    assert check(it, loss=loss, use_grad=True).mistakes == ["missing_sampling_term"]
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.5])
+def test_the_information_density_may_be_taken_from_probabilities(spread):
+    it = forward(logits=nn.Parameter(spread * torch.linspace(-1, 1, 8)))
+    likelihoods = it.out.softmax(1)
+    density = (likelihoods[range(N), it.sent] / (likelihoods @ it.p)).log2()
+    weighted = (it.p / it.p.detach())[it.sent] * density
+    assert_full_pass(check(it, loss=3 - weighted.mean(), demapped=likelihoods))
+    report = check(it, loss=3 - density.mean(), demapped=likelihoods)
+    assert report.mistakes == ["missing_sampling_term"]
+
+
+def test_a_detached_scale_is_named_at_a_launch_power_in_dbm():
+    it = changing(power=lambda power: power.detach() / 10 ** ((2 - 30) / 10))
+    assert check(it).mistakes == ["missing_normalization_term"]
+
+
+def test_one_hot_rows_that_carry_a_gradient_are_a_straight_through_draw():
+    it = forward()
+    hot = F.gumbel_softmax(it.logits.expand(N, 8), hard=True)
+    out = it.demapper(hot @ it.points + torch.randn(N, 2))
+    loss = F.cross_entropy(out, hot) + it.p @ it.p.log2()
+    report = check(it, loss=loss, indices=hot, demapped=out, x=None)
+    assert report.mistakes == ["mixed_units", "straight_through"]
+
+
+def test_points_that_tie_for_the_peak_are_unjudged():
+    it = forward()
+    with torch.no_grad():
+        it.points.copy_(torch.view_as_real(torch.tensor(pr.qam(16).points[:8])))
+    x = (it.points / it.points.norm(dim=1).max())[it.sent]
+    out = it.demapper(x + torch.randn_like(x))
+    cost = F.cross_entropy(out, it.sent, reduction="none")
+    loss = ((it.p / it.p.detach())[it.sent] * cost).mean() + it.p @ it.p.log()
+    report = check(it, loss=loss, demapped=out, x=x, constraint="peak")
+    assert report.passed and report.unjudged == ["normalization_term"]
+
+
+def freed(it):
+    it.loss.backward()
+    return {}
+
+
+def stepped(it):
+    it.loss.backward(retain_graph=True)
+    torch.optim.SGD(it.parameters).step()
+    return {}
+
+
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        (freed, r"graph of loss.*before backward\(\)"),
+        (stepped, r"graph of loss.*optimizer.step"),
+        (lambda it: {"loss": it.loss.detach()}, "loss has no graph.*no_grad"),
+        (lambda it: {"loss": it.loss.item()}, "loss is a float"),
+        (lambda it: {"loss": it.loss * math.nan}, "loss holds nan"),
+        (lambda it: {"loss": it.loss + (0 * it.p[0]).sqrt()}, "gradient of loss holds NaN"),
+        (lambda it: {"demapped": it.out.clone()}, "does not come from demapped"),
+        (lambda it: {"demapped": it.out.detach()}, "does not come from demapped"),
+        (lambda it: {"demapped": it.out.view(4, -1, 8)}, "does not come from demapped"),
+        (lambda it: {"demapped": it.out * math.nan}, "demapped holds nan"),
+        (lambda it: {"demapped": None}, "demapped must hold numbers"),
+        (lambda it: {"demapped": it.out[:, :3]}, "demapped has 3 numbers.*pass labels"),
+        (lambda it: {"demapped": it.out[:, :5], "labels": range(8)}, "each of the 3 bits"),
+        (lambda it: {"parameters": nn.Linear(1, 1)}, "uses none of parameters"),
+        (lambda it: {"parameters": []}, "uses none of parameters"),
+        (lambda it: {"parameters": None}, "parameters holds None"),
+        (lambda it: {"indices": it.sent[1:]}, "demapped has shape.*1023 samples"),
+        (lambda it: {"indices": it.sent + 1}, "indices holds 8"),
+        (lambda it: {"indices": it.out.softmax(1)}, "indices must hold.*argmax"),
+        (lambda it: {"x": it.x[1:]}, "x has shape"),
+        (lambda it: {"x": it.x * math.nan}, "x holds nan"),
+        (lambda it: {"p": it.logits}, "not logits"),
+        (lambda it: {"p": 2 * it.p}, "p sums to 2"),
+        (lambda it: {"p": it.p[1:]}, "demapped has 8 numbers.*7 symbols"),
+        (lambda it: {"p": torch.rand(3, 8).softmax(1)}, "p has 3 rows"),
+        (lambda it: {"labels": range(7)}, "labels has shape"),
+        (lambda it: {"y": it.y[:, 0], "channel": pr.AWGN(10)}, "y has 1 real"),
+        (lambda it: {"channel": "awgn"}, "channel is 'awgn'"),
+        (lambda it: {"constraint": "mean"}, "constraint is 'mean'"),
+        (lambda it: {"use_grad": True}, "no parameter has a .grad"),
+    ],
+    ids=range(30),
+)
+def test_bad_input_names_the_argument_and_the_cure(change, text):
+    it = forward()
+    changes = change(it)
+    with pytest.raises(ValueError, match=text):
+        check(it, **changes)
+
+
+@pytest.mark.slow
+def test_the_output_of_a_step_that_was_compiled_as_a_whole_is_refused():
+    demapper, sent = nn.Linear(1, 2), torch.arange(N) % 2
+
+    @torch.compile(backend="aot_eager")
+    def whole(y):
+        out = demapper(y)
+        return F.cross_entropy(out, sent), out
+
+    loss, out = whole(torch.randn(N, 1))
+    with pytest.raises(ValueError, match=r"torch\.compile"):
+        pcs_oracle.check_loss(loss, demapper, indices=sent, demapped=out)
