@@ -1,5 +1,6 @@
 """Argument checks and the stated limits. Every error names the argument and the cure."""
 
+import re
 from collections.abc import Sequence
 from itertools import islice
 from operator import length_hint
@@ -21,13 +22,43 @@ _SCALARS = str | int | np.integer | np.bool_ | None
 
 
 def as_array(value: Any) -> NDArray[Any]:
-    """Also of what NumPy has no type for: bfloat16, or a tensor that is conjugated lazily."""
+    """Also of what is sparse or on a GPU, of bfloat16, and of a tensor conjugated lazily."""
+    value = _dense(value.detach() if hasattr(value, "detach") else value)
     try:
-        array = np.asarray(value.detach() if hasattr(value, "detach") else value)
+        array = np.asarray(value)
     except (TypeError, RuntimeError):
-        items = value.tolist() if hasattr(value, "tolist") else [as_array(it) for it in value]
-        array = np.asarray(items)
+        array = _copied(value)
     return array.astype(float) if array.dtype.kind == "V" and "float" in array.dtype.name else array
+
+
+def _dense(value: Any) -> Any:
+    if hasattr(value, "dense_shape"):  # TensorFlow's IndexedSlices, in which rows may repeat
+        rows = as_array(value.values)
+        dense = np.zeros(as_array(value.dense_shape), rows.dtype)
+        np.add.at(dense, as_array(value.indices), rows)
+        return dense
+    method = getattr(value, "to_dense", None) or getattr(value, "todense", None)
+    return value if method is None else method()
+
+
+def _copied(value: Any) -> NDArray[Any]:
+    """What NumPy cannot convert by itself. A list of the numbers is the slowest way."""
+    if _is_traced(value):
+        raise TypeError("it is traced, and so has no numbers yet")
+    if hasattr(value, "cpu"):
+        value = value.cpu()
+    elif hasattr(value, "get"):  # CuPy's
+        value = value.get()
+    try:
+        return np.asarray(value)
+    except (TypeError, RuntimeError):
+        return np.asarray(
+            value.tolist() if hasattr(value, "tolist") else list(map(as_array, value))
+        )
+
+
+def _is_traced(value: Any) -> bool:
+    return any(it.__name__ in ("Tracer", "SymbolicTensor") for it in type(value).__mro__)
 
 
 def _converted(name: str, value: Any) -> NDArray[Any]:
@@ -41,6 +72,11 @@ def _converted(name: str, value: Any) -> NDArray[Any]:
     try:
         return as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
+        if re.search("traced|symbolic|eager execution", str(error)):
+            raise ValueError(
+                f"{name} is traced, and so has no numbers yet; make this call outside jax.jit, "
+                "jax.grad or tf.function, on arrays that those return"
+            ) from error
         raise ValueError(f"{name} is not an array; pass numbers in rows of one length") from error
 
 

@@ -229,7 +229,7 @@ def test_check_fails_a_gradient_that_is_off_by_so_much(dtype, kind, error):
 @pytest.mark.parametrize(
     ("dtype", "name", "error"),
     [
-        (torch.float64, "logits_gradient", 1e-8),
+        (torch.float64, "logits_gradient", 1e-5),  # a float32 constant may be in its weights
         (torch.float64, "points_gradient", 1e-9),
         (torch.float32, "logits_gradient", 1e-3),
         (torch.float32, "points_gradient", 1e-4),

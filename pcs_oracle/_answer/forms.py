@@ -12,8 +12,8 @@ import numpy as np
 
 from pcs_core.arrays import LN2
 from pcs_oracle._answer.readings import Reading
-from pcs_oracle._common.arrays import Array, quietly, surprisal
-from pcs_oracle._common.baselines import fitted_baseline, usual_baselines
+from pcs_oracle._common.arrays import Array, least_squares, quietly, surprisal
+from pcs_oracle._common.baselines import usual_baselines
 from pcs_oracle._common.estimators import ADDITION, SCORE_FUNCTION, WEIGHTS, Estimator
 from pcs_oracle._common.terms import parts, right_factors
 
@@ -65,7 +65,7 @@ def _fitted_baseline(reading: Reading, effect: Array) -> list[float]:
     if trial.settings.constellation is not None and np.count_nonzero(trial.p) < 3:
         return []
     error = reading.found["gradient"] - reading.right["gradient"]
-    return [float(fitted_baseline(error, reading.as_judged(effect), reading.tolerance["gradient"]))]
+    return [float(least_squares(error, reading.as_judged(effect), reading.tolerance["gradient"]))]
 
 
 def _changed(reading: Reading, change: Array) -> Reading:

@@ -34,3 +34,11 @@ def over_p(values: Array, p: Array) -> Array:
 def conjugated(points_gradient: Array) -> Array:
     """Every second coordinate is an imaginary part."""
     return points_gradient * (-1.0) ** np.arange(points_gradient.shape[1])
+
+
+def least_squares(error: Array, effect: Array, tolerance: Array) -> Array:
+    """For each row, the b that brings b * effect nearest to the error; 0 if none would show."""
+    shows = np.abs(effect).max(axis=-1) >= 1e-9
+    weighted = effect / tolerance**2
+    explained = np.vecdot(np.where(effect != 0, error, 0.0), weighted)
+    return explained / np.where(shows, np.vecdot(effect, weighted), np.inf)

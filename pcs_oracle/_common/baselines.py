@@ -24,11 +24,3 @@ def usual_baselines(symbols: Symbols, mean_scores: Array) -> list[float]:
 
 def largest_baseline(symbols: Symbols, mean_scores: Array) -> float:
     return float(LARGEST_BASELINE * (1 + np.abs(mean_scores).max() + symbols.surprisal.max()))
-
-
-def fitted_baseline(error: Array, effect: Array, tolerance: Array) -> Array:
-    """For each row, the b for which b * effect is nearest to the error; 0 if none would show."""
-    shows = np.abs(effect).max(axis=-1) >= 1e-9
-    weighted = effect / tolerance**2
-    explained = np.vecdot(np.where(effect != 0, error, 0.0), weighted)
-    return explained / np.where(shows, np.vecdot(effect, weighted), np.inf)

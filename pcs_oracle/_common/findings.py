@@ -9,12 +9,13 @@ class Fault(NamedTuple):
 
     mistake: its name, if it has one. line: what was seen.
     doubt: the word for `Report.unjudged`, if this way fits as well as a right one. There is none
-        where the fault can do no harm.
+        where the fault can do no harm. why_unjudged: if that is not because its term is small.
     """
 
     mistake: str
     doubt: str
     line: str = ""
+    why_unjudged: str = ""
 
 
 Faults = tuple[Fault, ...]

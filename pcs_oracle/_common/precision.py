@@ -23,6 +23,13 @@ ROUNDING = {
 }
 MARGIN = 16  # operations that a short calculation may be off by
 
+TF32_BITS, TF32_ERROR = 11, 1.5e-3  # its significant bits, and three of its roundings
+TF32 = (
+    "On a GPU, TensorFlow and JAX multiply float32 matrices in TF32, which leaves such an error. "
+    "Switch that off, with tf.config.experimental.enable_tensor_float_32_execution(False) or "
+    'jax.config.update("jax_default_matmul_precision", "highest").'
+)
+
 
 def is_constant(numbers: Array, precision: str) -> bool:
     """Whether these positive numbers are all the same, but for rounding."""

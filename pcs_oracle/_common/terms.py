@@ -28,6 +28,10 @@ class Factors(NamedTuple):
     sampling: float = 0.0
     prior: float = 0.0
 
+    @property
+    def on_entropy(self) -> float:
+        return max(self.exact_entropy, self.through_weights, self.through_ln_p)
+
 
 class Terms(NamedTuple):
     """One way to write T."""

@@ -40,7 +40,7 @@ def reception(form: Form) -> tuple[list[Finding], float | None]:
     channel = memoryless(step.channel, from_rows(x), step.p, step.q)
     seen = judge_noise(step, channel, step.x / root, step.y / root, precision=step.precision)
     noise = on_the_noise(seen)
-    if noise.wrong or not hasattr(channel, "log_likelihood"):
+    if noise.wrong or form.loss.is_free or not hasattr(channel, "log_likelihood"):
         return [noise], None
 
     as_due = x * scale((x**2).sum(axis=1), step.constraint, step.p) * np.sqrt(step.power)

@@ -9,9 +9,9 @@ from pcs_oracle._common.findings import Finding
 from pcs_oracle._common.scores import LOGITS, BitScoring
 from pcs_oracle._common.squashing import MAY_BE_SQUASHED, is_squashed
 from pcs_oracle._common.unjudged import in_order, too_small
+from pcs_oracle._step.channel_terms import demapper_uses_points
 from pcs_oracle._step.forms import Form
 from pcs_oracle._step.prior import holds_prior
-from pcs_oracle._step.transmitter import demapper_uses_points
 
 
 def doubts(fitting: list[Form]) -> Iterator[Finding]:
@@ -20,7 +20,11 @@ def doubts(fitting: list[Form]) -> Iterator[Finding]:
     rivals = [
         it for it in fitting if len(it.faults) == 1 and it.fits_anything <= form.fits_anything
     ]
-    words = {it.faults[0].doubt for it in rivals}
+    faults = dict.fromkeys(it.faults[0] for it in rivals)
+    yield from (
+        Finding([it.why_unjudged], unjudged=(it.doubt,)) for it in faults if it.why_unjudged
+    )
+    words = {it.doubt for it in faults if not it.why_unjudged}
     if form.step.is_uniform:  # the term is then 0 by nature
         words.discard("entropy_term")
     if form.loss.scoring.holds == LOGITS and is_squashed(form.step.demapped) is None:
@@ -31,8 +35,8 @@ def doubts(fitting: list[Form]) -> Iterator[Finding]:
         yield from _on_the_prior(form)
     if form.fits_anything:
         line = (
-            "Not judged: the gradient in p. With two points, some baseline explains any gradient. "
-            "Check a step without a baseline, or with more points."
+            "Not judged: the gradient in p. With so few points, some baseline or factor explains "
+            "any gradient. Check a step without those, or with more points."
         )
         yield Finding([line], unjudged=("gradient", "sampling_term", *in_order(words)))
     elif words := words - {""}:

@@ -5,20 +5,22 @@ p times that, less its mean under p.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pcs_core.arrays import LN2
-from pcs_oracle._common.arrays import Array, Sum, over_p
-from pcs_oracle._common.baselines import fitted_baseline, largest_baseline, usual_baselines
+from pcs_oracle._common.arrays import Array, least_squares, over_p
+from pcs_oracle._common.baselines import largest_baseline, usual_baselines
 from pcs_oracle._common.findings import Fault, Faults
-from pcs_oracle._common.mistakes import ENTROPY_COUNTS, MISSING_PRIOR
+from pcs_oracle._common.mistakes import MISSING_SAMPLING
 from pcs_oracle._common.precision import MARGIN, points_allowance
-from pcs_oracle._common.terms import Factors, Terms, all_terms, parts, right_factors
+from pcs_oracle._common.terms import Factors
 from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.losses import Loss
+from pcs_oracle._step.table import Table
 from pcs_oracle._step.transmitter import Transmitter
 
 PARTLY_NORMALIZED = Fault("partly_normalized", "gradient")
@@ -44,7 +46,7 @@ def _worst(found: Array, right: Array, tolerance: Array) -> Difference:
 
 
 def points_difference(step: Step, loss: Loss, transmitter: Transmitter) -> Difference | None:
-    if "points_gradient" not in step.gradients:
+    if not step.trains_points:
         return None
     found = step.gradients["points_gradient"] / loss.unit
     right, size = (
@@ -56,96 +58,168 @@ def points_difference(step: Step, loss: Loss, transmitter: Transmitter) -> Diffe
     return _worst(found, right, step.rounding * (size + size.mean()) + least + accepted)
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """The ways to write T for one loss, with a row of M numbers for each in the arrays.
-
-    per_sample: the size of what autodiff adds up sample by sample. kappa: the baseline's factor.
-    mean_scores: of each symbol, as the loss counts them.
-    """
-
-    rows: list[Terms]
-    total: Sum
-    per_sample: Array
-    kappa: Array
-    mean_scores: Array
-
-
-def table_for(step: Step, loss: Loss, prior: Sum, *, needs_prior: bool) -> Table:
-    rows = all_terms(
-        list(right_factors(len(step.sent))),
-        on_entropy=ENTROPY_COUNTS if loss.on_entropy == 1 else [(loss.on_entropy, ())],
-        on_prior=[(0.0, (MISSING_PRIOR,) if needs_prior else ()), (1.0, ())],
-        may_be_sampled=loss.sampled,
-    )
-    mean_scores, score_sizes = (loss.on_scores * step.means(it) for it in loss.scoring.scores)
-    values = parts(loss.estimator, mean_scores, loss.on_scores * prior.value)
-    sizes = np.abs(parts(loss.estimator, score_sizes, loss.on_scores * prior.size))
-    factors = np.array([it.factors for it in rows])
-    is_per_sample = Factors(through_weights=1, through_ln_p=1, sampling=1)
-    return Table(
-        rows=rows,
-        total=Sum(factors @ values, 2 + step.surprisal + factors @ sizes),
-        per_sample=(factors * is_per_sample) @ np.abs(values),
-        kappa=np.outer([it.factors.sampling for it in rows], loss.estimator.kappa),
-        mean_scores=mean_scores,
-    )
-
-
 class Fit(NamedTuple):
     """Of one way to write the gradient in p.
 
-    fits_anything: whether the baseline would have explained any gradient, as with two points.
+    factor: on all gradients, beside the loss's own unit.
+    fits_anything: whether a baseline or a factor would explain any gradient, as with two points.
     """
 
     factors: Factors
     faults: Faults
     difference: Difference
     baseline: float
+    factor: float
     fits_anything: bool
 
 
-def p_fits(step: Step, loss: Loss, table: Table, transmitter: Transmitter) -> Iterator[Fit]:
-    """Each row that fits; and the right one that is nearest, to show how far off it is."""
-    p, used, kappa = step.p, step.p > 0, table.kappa
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """The step's gradient in p beside each row of a table. units has one for each row, (R, 1)."""
 
-    def along_simplex(gradient: Array) -> Array:
-        return used * (gradient - (gradient @ p)[..., None] / p.sum())
+    step: Step
+    table: Table
+    transmitter: Transmitter
+    units: Array
 
-    if "logits_gradient" in step.gradients:
-        in_p = over_p(step.gradients["logits_gradient"], p) / loss.unit
-    else:
-        in_p = step.gradients["p_gradient"] / loss.unit
-    through_channel = transmitter.in_p.value / loss.unit
-    found, plain = along_simplex(in_p), along_simplex(table.total.value + through_channel)
-    effect = along_simplex(-kappa)
+    @cached_property
+    def in_p(self) -> Array:
+        gradients = self.step.gradients
+        if "logits_gradient" in gradients:
+            return over_p(gradients["logits_gradient"], self.step.p) / self.units
+        return gradients["p_gradient"] / self.units
 
-    def tolerances(baselines: Array) -> Array:
-        subtracted = np.abs(baselines)[:, None] * kappa
-        size = MARGIN * (table.total.size + subtracted + abs(p @ in_p))
-        size += transmitter.in_p.size / abs(loss.unit)
-        size += step.drift * (table.per_sample + subtracted + np.abs(through_channel))
+    @cached_property
+    def through_channel(self) -> Array:
+        return self.transmitter.in_p.value / self.units
+
+    @cached_property
+    def effect(self) -> Array:
+        """Of a baseline of 1."""
+        return self.along_simplex(-self.table.kappa)
+
+    def along_simplex(self, gradients: Array) -> Array:
+        p = self.step.p
+        return (p > 0) * (gradients - (gradients @ p)[:, None] / p.sum())
+
+    def right(self, baselines: Array) -> Array:
+        plain = self.along_simplex(self.table.total.value + self.through_channel)
+        return plain + baselines[:, None] * self.effect
+
+    def tolerances(self, baselines: Array) -> Array:
+        step, table, p = self.step, self.table, self.step.p
+        subtracted = np.abs(baselines)[:, None] * table.kappa
+        per_sample = table.per_sample + subtracted + np.abs(self.through_channel)
+        size = MARGIN * (table.total.size + subtracted + np.abs(self.in_p @ p)[:, None])
+        size += self.transmitter.in_p.size / np.abs(self.units)
+        size += (step.drift + step.weights_rounding / step.rounding) * per_sample
         size += (size @ p)[:, None]  # the mean under p is taken off each entry
         size += over_p(np.ones(len(p)), p) + np.sqrt(len(p))  # one rounding in each logit's
         return step.rounding * size + step.tolerance * LN2
 
-    def excess(baselines: Array) -> Array:
-        errors = found - plain - baselines[:, None] * effect
-        return (np.abs(errors) / tolerances(baselines)).max(axis=1)
+    def excess(self, baselines: Array) -> Array:
+        errors = self.along_simplex(self.in_p) - self.right(baselines)
+        return (np.abs(errors) / self.tolerances(baselines)).max(axis=1)
 
-    largest, zeros = largest_baseline(step, table.mean_scores), np.zeros(len(kappa))
-    baselines = fitted_baseline(found - plain, effect, tolerances(zeros)).clip(-largest, largest)
-    fits_anything = (baselines != 0) & (np.count_nonzero(used) == 2)
-    for usual in usual_baselines(step, table.mean_scores) if fits_anything.any() else []:
-        will_do = fits_anything & (excess(zeros + usual) <= 1)
-        baselines, fits_anything = np.where(will_do, usual, baselines), fits_anything & ~will_do
+    def baselines(self) -> tuple[Array, Array]:
+        """The best for each row, and whether it would have explained any gradient."""
+        step, scores, zeros = self.step, self.table.mean_scores, np.zeros(len(self.units))
+        errors, largest = (
+            self.along_simplex(self.in_p) - self.right(zeros),
+            largest_baseline(step, scores),
+        )
+        best = least_squares(errors, self.effect, self.tolerances(zeros)).clip(-largest, largest)
+        # There are so many wrong forms that one lies near any gradient of three points too.
+        fewest = np.array([4 if it.faults else 3 for it in self.table.rows])
+        fits_anything = (best != 0) & (np.count_nonzero(step.p) < fewest)
+        for usual in usual_baselines(step, scores) if fits_anything.any() else []:
+            will_do = fits_anything & (self.excess(zeros + usual) <= 1)
+            best, fits_anything = np.where(will_do, usual, best), fits_anything & ~will_do
+        return best, fits_anything
 
-    right, tolerance = plain + baselines[:, None] * effect, tolerances(baselines)
-    excesses = (np.abs(found - right) / tolerance).max(axis=1)
-    along_p = abs(p @ in_p) if "logits_gradient" in step.gradients else 0.0
-    nearest = np.where([not it.faults for it in table.rows], excesses, np.inf).argmin()
-    for k in sorted({*np.flatnonzero(excesses <= 1), nearest}):
-        factors, faults = table.rows[k]
-        faults += (PARTLY_NORMALIZED,) if along_p > p @ tolerance[k] else ()
-        difference = _worst(found, right[k], tolerance[k])
-        yield Fit(factors, faults, difference, float(baselines[k]), bool(fits_anything[k]))
+    @property
+    def freedom(self) -> Array:
+        """The numbers that are left to test each row, if a factor and a baseline are fitted."""
+        return np.count_nonzero(self.step.p) - 2 - (np.abs(self.effect).max(axis=1) >= 1e-9)
+
+    def factors(self, loss: Loss) -> Array:
+        """The one on all gradients that suits each row best; 1 where none would show.
+
+        With two points some factor explains any gradient. It must then be a whole number or
+        the inverse of one, beside the loss's unit.
+        """
+        found = self.along_simplex(self.in_p - self.through_channel)
+        own, zeros = self.along_simplex(self.table.total.value), np.zeros(len(self.units))
+        tolerances = self.tolerances(zeros)
+        like_a_baseline = least_squares(own, self.effect, tolerances) * (self.freedom >= 0)
+        own = own - like_a_baseline[:, None] * self.effect
+        factors = least_squares(found, own, tolerances)
+        factors = np.where(factors == 0, 1.0, factors)
+
+        whole = np.array([it * _whole_or_inverse(factors / it) for it in _usual_factors(loss)])
+        whole = np.choose(np.abs(whole / factors - 1).argmin(axis=0), whole)
+        factors = np.where(self.freedom < 1, whole, factors)
+        scaled = replace(self, units=self.units * factors[:, None])
+        shows = (np.abs(own) > 10 * scaled.tolerances(zeros)).any(axis=1)
+        return np.where(shows, factors, 1.0)
+
+
+def _whole_or_inverse(factors: Array) -> Array:
+    sizes = np.abs(factors)
+    return np.where(sizes >= 1, np.round(sizes), 1 / np.round(np.maximum(1 / sizes, 1)))
+
+
+def p_fits(
+    step: Step, loss: Loss, table: Table, transmitter: Transmitter, *, with_factor: bool
+) -> Iterator[Fit]:
+    """Each row that fits; and the right one that is nearest, to show how far off it is."""
+    comparison = _Comparison(step, table, transmitter, np.full((len(table.rows), 1), loss.unit))
+    factors = np.ones(len(table.rows))
+    if with_factor:
+        factors = _credible(comparison.factors(loss), loss, table)
+        comparison = replace(comparison, units=loss.unit * factors[:, None])
+    baselines, fits_anything = comparison.baselines()
+    fits_anything |= (comparison.freedom < 1) & ~is_usual(factors, loss)
+    if with_factor:  # among so many wrong forms, one lies near any two numbers
+        faults = transmitter.faults + (loss.faults if loss.is_free else ())
+        has_others = [bool({*it.faults, *faults} - {MISSING_SAMPLING}) for it in table.rows]
+        fits_anything |= (comparison.freedom < 2) & has_others
+    found, right = comparison.along_simplex(comparison.in_p), comparison.right(baselines)
+    tolerances = comparison.tolerances(baselines)
+    excess = (np.abs(found - right) / tolerances).max(axis=1)
+    is_along_p = np.abs(comparison.in_p @ step.p) > tolerances @ step.p
+
+    nearest = np.where([not it.faults for it in table.rows], excess, np.inf).argmin()
+    for k in sorted({*np.flatnonzero(excess <= 1), nearest}):
+        partly = (
+            (PARTLY_NORMALIZED,) if is_along_p[k] and "logits_gradient" in step.gradients else ()
+        )
+        yield Fit(
+            factors=table.rows[k].factors,
+            faults=table.rows[k].faults + partly,
+            difference=_worst(found[k], right[k], tolerances[k]),
+            baseline=float(baselines[k]),
+            factor=float(factors[k]),
+            fits_anything=bool(fits_anything[k]),
+        )
+
+
+def _usual_factors(loss: Loss) -> list[float]:
+    return [1.0, -1.0, 1 / LN2, -1 / LN2] if loss.is_free else [1.0]
+
+
+def is_usual(factors: Array | float, loss: Loss, tolerance: float = 0.01) -> Array:
+    """Whether each is no factor at all, but the loss's unit."""
+    ratios = np.divide.outer(factors, _usual_factors(loss))
+    return np.abs(ratios - 1).min(axis=-1) <= tolerance
+
+
+def _credible(factors: Array, loss: Loss, table: Table) -> Array:
+    """1 in place of a factor that would only fit an error.
+
+    Half a sampling term is half of all gradients with a doubled entropy term, but has no name.
+    """
+    on_entropy = np.array([it.factors.on_entropy for it in table.rows]) / (loss.on_entropy or 1)
+    is_of_one_term = is_usual(factors * on_entropy, loss) & ~is_usual(factors, loss)
+    is_none = is_usual(factors, loss) & (not loss.is_free)
+    return np.where(is_of_one_term | is_none, 1.0, factors)

@@ -27,6 +27,7 @@ class Step(Symbols):
 
     gradients: those that were given, by their keywords. complex_gradients: which were complex.
     tolerance: the further error that the caller accepts, in bit.
+    weights_rounding: the further relative error of the weights in the gradient in p.
     """
 
     points: Array
@@ -42,10 +43,15 @@ class Step(Symbols):
     power: float
     tolerance: float
     is_conjugated: bool = False
+    weights_rounding: float = 0.0
 
     @property
     def trains_p(self) -> bool:
         return any(name in self.gradients for name in _IN_P)
+
+    @property
+    def trains_points(self) -> bool:
+        return "points_gradient" in self.gradients
 
     @property
     def drift(self) -> Array:
@@ -85,8 +91,8 @@ def read_step(
         tensors["points"] = tensors["points"].points
     arrays = {name: _array(name, tensor) for name, tensor in tensors.items()}
 
-    sent = check.symbol_indices(check.integers("indices", indices).ravel())
     size = check.count("the number of points", len(arrays["points"]), 2, check.MAX_POINTS)
+    sent = _symbols(indices, arrays["x"])
     check.index_in_range(sent.max(), size)
     points = check.coordinates("points", _rows("points", arrays["points"], size))
     p = check.distribution(arrays.get("p"), size)
@@ -141,6 +147,19 @@ def _without_none(tensors: dict[str, Any]) -> dict[str, Any]:
     if in_p and "p" not in given:
         raise ValueError(f"p is missing, and {in_p[0]} needs it; pass the p of this step")
     return given
+
+
+def _symbols(indices: Any, x: Array) -> Array:
+    given = check.numbers("indices", indices).squeeze()
+    has_rows = given.ndim > 1 and given.real.min() > -0.01 and given.real.max() < 1.01
+    if has_rows and given.size not in accumulate(x.shape, mul):
+        is_one_hot = np.allclose(given.sum(axis=-1), 1, atol=0.01)
+        rows, cure = ("one-hot rows", "indices.argmax(-1)") if is_one_hot else ("bits", "those")
+        raise ValueError(
+            f"indices has shape {given.shape} and holds {rows}, not the symbols' numbers; "
+            f"pass {cure}"
+        )
+    return check.symbol_indices(check.integers("indices", given).ravel())
 
 
 def _array(name: str, tensor: Any) -> Array:

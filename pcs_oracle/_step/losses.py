@@ -7,13 +7,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
+import numpy as np
+
 from pcs_core.arrays import LN2
-from pcs_oracle._common.estimators import Estimator
+from pcs_oracle._common.estimators import WEIGHTS, Estimator
 from pcs_oracle._common.findings import Faults
 from pcs_oracle._common.mistakes import ENTROPY_COUNTS, MEAN_OVER_BITS, MIXED_UNIT, MIXED_UNITS
 from pcs_oracle._common.precision import MARGIN
 from pcs_oracle._common.scores import Scoring
 from pcs_oracle._step.inputs import Step
+
+BEYOND_CHANCE = 2e-5  # bit; one of some hundred wrong losses often lies near, but seldom so near
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,7 @@ class Loss:
 
     sampled: whether H is the weighted mean of -ln p. rate: what those two add up to, in bit.
     error, tolerance: of the step's loss beside this one, in bit.
+    is_free: whether it stands for any loss, of which the gradients alone show the form.
     """
 
     scoring: Scoring
@@ -34,6 +39,7 @@ class Loss:
     rate: float
     error: float
     tolerance: float
+    is_free: bool = False
 
     @property
     def is_the_rate(self) -> bool:
@@ -42,6 +48,26 @@ class Loss:
     @property
     def fits(self) -> bool:
         return self.error <= self.tolerance
+
+    @property
+    def is_exact(self) -> bool:
+        return self.error <= min(self.tolerance, BEYOND_CHANCE)
+
+
+def any_loss(scoring: Scoring, estimator: Estimator) -> Loss:
+    return Loss(
+        scoring=scoring,
+        estimator=estimator,
+        unit=-1.0,
+        on_entropy=1,
+        on_scores=1,
+        sampled=estimator.name != WEIGHTS,
+        faults=scoring.faults + estimator.faults,
+        rate=np.nan,
+        error=np.inf,
+        tolerance=0.0,
+        is_free=True,
+    )
 
 
 def losses(step: Step, scoring: Scoring, estimator: Estimator) -> Iterator[Loss]:

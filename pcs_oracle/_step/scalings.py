@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcs_core.arrays import LN2
 from pcs_oracle._common.arrays import Array
 from pcs_oracle._common.estimators import Estimator
 from pcs_oracle._common.findings import Fault
-from pcs_oracle._common.precision import MARGIN, is_constant
+from pcs_oracle._common.precision import MARGIN, TF32, TF32_BITS, TF32_ERROR, fit_into, is_constant
 from pcs_oracle._step.inputs import Step
 
 
@@ -84,31 +85,51 @@ def _scaling(step: Step, centre: Mean | None, power: Mean | None) -> Scaling | N
     return Scaling(centre, power, scale, scale * centred, tuple(it for it in faults if it.mistake))
 
 
-def _gives_x(step: Step, sent_points: Array, scale: float) -> bool:
-    size = np.abs(sent_points).max() + scale * np.abs(step.points).max()
-    error = np.abs(step.x - sent_points[step.sent]).max()
-    return bool(error <= (MARGIN * step.rounding + step.tolerance) * size)
+def _gives_x(step: Step, sent_points: Array, scale: float, accepted: float | None = None) -> bool:
+    """accepted is a relative error. One of d in x is worth up to D d / ln 2 bit, by Shannon."""
+    if accepted is None:
+        accepted = step.tolerance * LN2 / step.x.shape[1]
+    due = sent_points[step.sent]
+    rounding = (
+        MARGIN * step.rounding * (np.abs(sent_points).max() + scale * np.abs(step.points).max())
+    )
+    errors = np.linalg.norm(np.maximum(np.abs(step.x - due) - rounding, 0), axis=1)
+    return bool((errors <= accepted * np.linalg.norm(due, axis=1)).all())
 
 
 def unknown_scale(step: Step, estimator: Estimator) -> str:
     """A sentence, if no scaling gives x. If x is not even a multiple of the points, it raises."""
-    uniform = np.full(len(step.p), 1 / len(step.p))
-    for weights in (0 * uniform, step.p, uniform, step.q, estimator.omega):
+    is_near = False
+    for weights in (0 * step.p, step.p, step.uniform, step.q, estimator.omega):
         centred = step.points - weights @ step.points
         sent = centred[step.sent]
         scale = float((step.x * sent).sum() / ((sent**2).sum() or np.inf))
         if scale > 0 and _gives_x(step, scale * centred, scale):
-            energy = scale**2 * (centred**2).sum(axis=1)
-            due = f"{step.constraint} power {step.power:g}"
-            return (
-                f"x is the points times {scale:.9g}, which gives them the average power "
-                f"{step.p @ energy:.9g} under p, and the peak power {energy.max():.9g}. Due is "
-                f"{'no scaling' if step.constraint == 'none' else due}. If that scale is meant, "
-                "pass constraint and power; or else look at the normalisation, and for an epsilon."
-            )
+            return _another_power(step, scale, scale**2 * (centred**2).sum(axis=1))
+        is_near |= scale > 0 and _gives_x(step, scale * centred, scale, accepted=TF32_ERROR)
+
+    moved = "Call check_step before optimizer.step(), which moves the points in place."
+    if is_near and step.precision == "float32":
+        is_certain = fit_into(step.x, TF32_BITS)
+        raise ValueError(
+            f"x is points[indices] times one scale only to {TF32_ERROR:g}. {TF32}"
+            + ("" if is_certain else f" Or else the points have changed. {moved}")
+        )
     raise ValueError(
-        "x is not points[indices] times one scale. Call check_step before optimizer.step(), which "
-        "moves the points in place. Pass as x the samples of these indices before the channel, "
-        "and as points those before scaling. A soft draw, or a scale for each coordinate, cannot "
-        "be judged"
+        f"x is not points[indices] times one scale. {moved} Pass as x the samples of these indices "
+        "before the channel, and as points those before scaling. A soft draw, or a scale for each "
+        "coordinate, cannot be judged here; in PyTorch, use check_loss"
     )
+
+
+def _another_power(step: Step, scale: float, energy: Array) -> str:
+    due = "no scaling" if step.constraint == "none" else f"{step.constraint} power {step.power:g}"
+    line = (
+        f"x is the points times {scale:.9g}, which gives them the average power "
+        f"{step.p @ energy:.9g} under p, and the peak power {energy.max():.9g}. Due is {due}. If "
+        "that scale is meant, pass constraint and power; or else look at the normalisation, and "
+        "for an epsilon."
+    )
+    seen = {"average": step.p @ energy, "peak": energy.max(), "none": scale**2}[step.constraint]
+    is_near = step.precision == "float32" and abs(seen / step.power - 1) <= 2 * TF32_ERROR
+    return f"{line} {TF32}" if is_near else line

@@ -13,13 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-import pcs_ref as pr
-from pcs_core.constellation import from_rows
-from pcs_core.protocols import log_sigma_gradients
 from pcs_oracle._common.arrays import Array, Sum
 from pcs_oracle._common.findings import Fault
-from pcs_oracle._common.mistakes import MISSING_NOISE, MISSING_NORMALIZATION
+from pcs_oracle._common.mistakes import MISSING_NORMALIZATION
 from pcs_oracle._common.precision import MARGIN
+from pcs_oracle._step.channel_terms import channel_terms
 from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.scalings import Scaling, have_equal_energy, ties_for_the_peak
 
@@ -31,14 +29,6 @@ class Transmitter(NamedTuple):
     in_p: Sum
     in_points: Sum
     faults: tuple[Fault, ...]
-
-
-class _Noise(NamedTuple):
-    """What the fibre's noise adds to the gradient in p and to G."""
-
-    in_p: Sum
-    in_x: Sum
-    faults: tuple[Fault, ...] = ()
 
 
 class _Live(NamedTuple):
@@ -57,11 +47,10 @@ class _Live(NamedTuple):
 
 
 def transmitters(step: Step, scaling: Scaling) -> Iterator[Transmitter]:
-    for in_x in _gradients_in_x(step, scaling):
-        for noise, live in product(_noises(step, scaling, in_x), _graphs(step, scaling)):
-            in_p, in_points = _through_the_scaling(step, scaling, in_x.plus(noise.in_x), live)
-            faults = scaling.faults + noise.faults + live.faults
-            yield Transmitter(scaling, in_p.plus(noise.in_p), in_points, faults)
+    for channel, live in product(channel_terms(step, scaling.x), _graphs(step, scaling)):
+        in_p, in_points = _through_the_scaling(step, scaling, channel.in_x, live)
+        faults = scaling.faults + channel.faults + live.faults
+        yield Transmitter(scaling, in_p.plus(channel.in_p), in_points, faults)
 
 
 def _through_the_scaling(step: Step, scaling: Scaling, in_x: Sum, live: _Live) -> tuple[Sum, Sum]:
@@ -80,7 +69,8 @@ def _through_the_scaling(step: Step, scaling: Scaling, in_x: Sum, live: _Live) -
         if live.scale_in_points:
             in_points = in_points - s * d_log_scale * shares[:, None] * x
         p_size = p_size + d_log_scale_size * energies
-        shares_size = shares * (d_log_scale_size + step.drift * abs(d_log_scale))
+        drift = step.drift.sum()  # the power may be a mean over a row of p for each sample
+        shares_size = shares * (d_log_scale_size + drift * abs(d_log_scale))
         points_size = points_size + s * shares_size[:, None] * np.abs(x)
 
     if (centre := scaling.centre) is not None:
@@ -97,7 +87,7 @@ def _through_the_scaling(step: Step, scaling: Scaling, in_x: Sum, live: _Live) -
 def _peak_shares(step: Step, scaling: Scaling, in_x: Sum) -> Array:
     """The points that tie for the peak may share its derivative in any way: take the step's."""
     x, ties = scaling.x, ties_for_the_peak(scaling.x, step)
-    if "points_gradient" not in step.gradients:
+    if not step.trains_points:
         return ties / ties.sum()
     d_log_scale = (x * in_x.value).sum()
     taken = in_x.value - step.gradients["points_gradient"] / scaling.scale  # d_log_scale r_m x_m
@@ -122,84 +112,15 @@ def _graphs(step: Step, scaling: Scaling) -> Iterator[_Live]:
     """The right graph, and those that lack a part which is not 0 by nature."""
     power = scaling.power
     follows_p = power is not None and step.trains_p and bool(power.in_p.any())
-    for scale_in_p, scale_in_points, centre in product(
+    centre = 0.0 if scaling.centre is None else scaling.centre.weights @ step.points
+    is_moved = bool(np.abs(centre).max() > MARGIN * step.rounding * np.abs(step.points).max())
+    for live in product(
         _live_or_not(matters=follows_p and not have_equal_energy(scaling.x, step)),
-        _live_or_not(matters=power is not None and "points_gradient" in step.gradients),
-        _live_or_not(matters=scaling.centre is not None),
+        _live_or_not(matters=power is not None and step.trains_points),
+        _live_or_not(matters=is_moved),
     ):
-        yield _Live(scale_in_p, scale_in_points, centre)
+        yield _Live(*live)
 
 
 def _live_or_not(*, matters: bool) -> list[bool]:
     return [True, False] if matters else [True]
-
-
-def demapper_uses_points(step: Step) -> bool:
-    """Whether the gradient in the scaled points has a part that did not come through x."""
-    if not {"x_gradient", "scaled_points_gradient"} <= step.gradients.keys():
-        return False
-    through_x = _summed(step, step.gradients["x_gradient"])
-    difference = np.abs(step.gradients["scaled_points_gradient"] - through_x.value)
-    return bool((difference > step.rounding * through_x.size).any())
-
-
-def _summed(step: Step, values: Array) -> Sum:
-    """Rounding errors of either sign grow with the root of the count."""
-    roundings = MARGIN + 2 * np.sqrt(step.counts)
-    return Sum(step.sums(values), roundings[:, None] * step.sums(np.abs(values)))
-
-
-def _gradients_in_x(step: Step, scaling: Scaling) -> list[Sum]:
-    """G. The scaled points may feed both x and the demapper, or the demapper alone."""
-    through_p = step.trains_p and (
-        step.constraint == "average" or isinstance(step.channel, pr.Fiber)
-    )
-    if "points_gradient" in step.gradients or through_p:
-        purpose = "the gradient in p" if through_p else "points_gradient"
-        through_x = _summed(step, step.gradient("x_gradient", purpose))
-    else:
-        through_x = _summed(step, step.gradients.get("x_gradient", 0 * step.x))
-    if "scaled_points_gradient" not in step.gradients:
-        return [through_x]
-    given = step.gradients["scaled_points_gradient"]
-    size = through_x.size + MARGIN * np.abs(given)
-    return [Sum(given, size), Sum(given + through_x.value, size)]
-
-
-def _noises(step: Step, scaling: Scaling, in_x: Sum) -> Iterator[_Noise]:
-    """The fibre's sigma depends on p and on the points, and moves y by y - x."""
-    x, none = scaling.x, Sum(np.zeros(len(step.p)), np.zeros(len(step.p)))
-    judged = step.trains_p or "points_gradient" in step.gradients
-    if not (judged and isinstance(step.channel, pr.Fiber)):
-        yield _Noise(none, Sum(0 * x, 0 * x))
-        return
-    if step.y is None:
-        raise ValueError(
-            "y is missing, and the fibre's noise term needs it; pass what was received"
-        )
-    log_sigma = log_sigma_gradients(step.channel, from_rows(x), step.p, step.q)
-    assert log_sigma is not None
-    x_gradient = step.gradients["x_gradient"]
-    slopes = [(x_gradient * (step.y - step.x)).sum()]
-    size = MARGIN * (np.abs(x_gradient) * (np.abs(step.x) + np.abs(step.y))).sum()
-    if demapper_uses_points(step):  # if it follows sigma too, the scores depend on s / sigma alone
-        slopes.append(-(x * in_x.value).sum())
-        size += (np.abs(x) * in_x.size).sum()
-
-    varies = step.channel.eta_ratio > 0 and not have_equal_energy(x, step)
-    in_p_matters = varies and step.trains_p and step.channel.follows == "p"
-    in_x_matters = varies and "points_gradient" in step.gradients
-    # Whether sigma follows p, and whether it adds to G.
-    graphs: list[tuple[bool, bool, tuple[Fault, ...]]] = [(True, True, ())]
-    if demapper_uses_points(step):  # sigma may come from the scaled points, whose G then holds it
-        graphs.append((True, False, ()))
-    if in_p_matters:
-        graphs += [(False, True, (MISSING_NOISE,)), (False, False, (MISSING_NOISE,))]
-    if in_x_matters and not (in_p_matters and demapper_uses_points(step)):
-        graphs.append((True, False, (MISSING_NOISE,)))
-    for (p_is_live, x_is_live, faults), slope in product(graphs, slopes):
-        yield _Noise(
-            in_p=Sum(p_is_live * slope * log_sigma.in_p, size * np.abs(log_sigma.in_p)),
-            in_x=Sum(x_is_live * slope * log_sigma.in_points, size * np.abs(log_sigma.in_points)),
-            faults=faults,
-        )

@@ -33,7 +33,7 @@ def misfit(readings: list[Reading], kind: str) -> float:
     return max(float(np.sqrt(it.squares(it.terms.sum(axis=0)))) for it in blocks)
 
 
-def least_squares(readings: list[Reading], kind: str) -> tuple[dict[str, float], float] | None:
+def _term_factors(readings: list[Reading], kind: str) -> tuple[dict[str, float], float] | None:
     """The best factor on each term that shows, and the misfit; None if the numbers are too few."""
     blocks = _plain_rows(readings, kind)
     if not blocks:
@@ -55,7 +55,7 @@ def clues(readings: list[Reading], kind: str) -> list[str]:
     """About one kind of number, which is wrong."""
     if kind == "value" and (offset := _snr_offset(readings)) is not None:
         return [f"The values are those of an SNR that is off by {offset:+.4g} dB."]
-    if not (fit := least_squares(readings, kind)):
+    if not (fit := _term_factors(readings, kind)):
         return []
     factors, left = fit
     listed = ", ".join(f"{name} {round(f, 4) + 0:g}" for name, f in factors.items())
@@ -102,7 +102,7 @@ def may_be_straight_through(readings: list[Reading]) -> bool:
     wrong = {kind for reading in readings for kind in reading.wrong}
     if "value" in wrong or "gradient" not in wrong or multiple(readings, "gradient"):
         return False
-    factors, left = least_squares(readings, "gradient") or ({}, np.inf)
+    factors, left = _term_factors(readings, "gradient") or ({}, np.inf)
     return left > SMALL or round(factors.get("sampling", 1), 2) not in (0, 1)
 
 
