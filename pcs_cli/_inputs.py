@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -184,9 +185,12 @@ def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, 
         if args.labels:
             c = from_rows(c.points, pr.read_labels(args.labels, len(c), constellation=c))
         return c, None
-    c, distributions = pr.read_constellation(
-        args.constellation, args.labels, at=at, variable=args.variable
-    )
+    with warnings.catch_warnings():
+        if getattr(args, "sigma1", None) is not None:  # IM/DD sends no signs
+            warnings.filterwarnings("ignore", ".*the amplitudes 1, 3")
+        c, distributions = pr.read_constellation(
+            args.constellation, args.labels, at=at, variable=args.variable
+        )
     if distributions is not None and not at:
         notice(f"{args.constellation}: its probabilities are not used")
     return c, distributions
@@ -196,7 +200,8 @@ def rival_constellation(args: Namespace, point: OperatingPoint) -> pr.Constellat
     """The one that --compare names, or else the point's own."""
     if args.compare is True:
         return point.constellation
-    c, _ = constellation(Namespace(constellation=args.compare, labels=None, variable=None), at=[])
+    named = Namespace(constellation=args.compare, labels=None, variable=None, sigma1=args.sigma1)
+    c, _ = constellation(named, at=[])
     if c.dimensions != point.constellation.dimensions:
         kinds = [kind_of_points(it.dimensions) for it in (c, point.constellation)]
         raise ValueError(

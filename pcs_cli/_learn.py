@@ -70,7 +70,7 @@ def learn(args: Namespace) -> None:
             epochs = np.unique(np.linspace(0, args.epochs, 51).round().astype(int))
             values = [exact(point, p, metric).value for p in result.history[epochs]]
             curve = _plots.Curve(epochs, values)
-        _plots.plot_results(args.plot, points, rows, metric=metric, curve=curve)
+        _plots.plot_results(args.plot, points, rows, _plots.Legend(metric, rivals.name), curve)
 
 
 def _count_epoch(point: OperatingPoint, epoch: int, p: Any) -> None:

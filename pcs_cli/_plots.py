@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,12 +21,6 @@ AXES = {
     "sigma2": r"$\sigma_2$ (unit of y)",
 }
 BIT = "(bit/symbol)"
-_RATES = {
-    "mi": ("MI", "o-"),
-    "bmi": ("BMI", "x--"),
-    "lower": ("capacity", "o-"),
-    "shannon": ("Shannon limit", "k:"),
-}
 LEAST_GAP = 1e-9  # bit; exact rates are no better, so a smaller gap has neither digits nor a sign
 MOST_LABELS = 64  # beside moved points; more could not be read
 
@@ -85,33 +80,58 @@ class Curve(NamedTuple):
     rates: Any
 
 
+class _Line(NamedTuple):
+    """A curve's name and look. style has matplotlib's letters for the marker and the line."""
+
+    name: str
+    color: str
+    style: str
+
+
+_RATES = {
+    "mi": _Line("MI", "C0", "o-"),
+    "bmi": _Line("BMI", "C1", "x--"),
+    "lower": _Line("capacity", "C0", "o-"),
+}
+
+
+class Legend(NamedTuple):
+    """For a result beside its rivals. name: the result's. on: the constellation of the rivals."""
+
+    metric: str
+    name: str
+    on: str = ""
+
+    @property
+    def lines(self) -> dict[str, _Line]:
+        """By the keys of a row. Each has one name and one colour in every panel."""
+        on = f" on {self.on}" if self.on else ""
+        return {
+            "uniform": _Line(f"uniform p{on}", "C3", "s-"),
+            "maxwell_boltzmann": _Line(f"best MB{on}", "C2", "^--"),
+            "optimum": _Line(f"optimal p{on}", "k", "x:"),
+            self.metric: _Line(self.name, "C0", "o-"),
+        }
+
+
 def plot_results(
     path: str,
     points: list[OperatingPoint],
     rows: list[Row],
-    *,
-    metric: str = "",
-    name: str = "learned",
+    legend: Legend | None = None,
     curve: Curve | None = None,
 ) -> None:
-    """Of a sweep, the middle point's p is drawn.
-
-    If the rows hold rivals, metric is theirs, and name is what the result is called beside them.
-    """
+    """Of a sweep, the middle point's p is drawn. A legend goes with rows that hold rivals."""
     point, row = points[len(rows) // 2], rows[len(rows) // 2]
-    place, has_rivals = list(point.place), "uniform" in row
+    place = list(point.place)
     further: list[Callable[[Any], None]] = []
-    if curve is not None:
-        further.append(lambda axes: _draw_curve(axes, curve, row, metric.upper()))
+    if legend and curve is not None:
+        further = [lambda axes: _draw_curve(axes, curve, row, legend.metric.upper())]
+    elif legend and len(rows) == 1:
+        further = [lambda axes: _draw_rivals(axes, row, legend)]
     elif len(rows) > 1:
-        further.append(lambda axes: _draw_rates(axes, place, rows, metric))
-        if has_rivals:
-            further.append(lambda axes: _draw_gains(axes, place, rows, metric, name))
-        if any("gain_db" in it for it in rows):
-            styles, y_label = {"gain_db": (name, "o-")}, "SNR gain over uniform (dB)"
-            further.append(lambda axes: _draw_sweep(axes, place, rows, styles, y_label))
-    elif has_rivals:
-        further.append(lambda axes: _draw_rivals(axes, row, metric, name))
+        sweeps = _beside_rivals(rows, legend) if legend else [_Sweep(rows, _RATES, f"rate {BIT}")]
+        further = [partial(_draw_sweep, place=place, sweep=it) for it in sweeps]
 
     c = from_rows(row.get("points", point.constellation.points), point.constellation.labels)
     views = _VIEWS[c.dimensions]
@@ -124,6 +144,10 @@ def plot_results(
     title = f"{'Points and p' if 'points' in row else 'p'} for {point.heading} {point.label}"
     if len(rows) > 1 and "points" not in row and all((it["p"] == row["p"]).all() for it in rows):
         title = f"p, and its rates on {point.channel_text}"
+    elif len(rows) > 1:
+        at = point.label if "snr_db" in place else f"{', '.join(place)} = {point.label}"
+        panels[0].set_title(f"{views[0].title} p at {at}".strip(), fontsize=10)
+        title = point.channel_text
     figure.suptitle(title, fontsize=11)
     save(figure, path)
 
@@ -156,66 +180,71 @@ def _draw_points(axes: Any, c: pr.Constellation, p: Any, view: _View, *, labelle
 
 def _draw_curve(axes: Any, curve: Curve, row: Row, metric: str) -> None:
     """The rate is flat after a few epochs, but its gap to the optimum keeps falling."""
-    rates = np.array(curve.rates)
+    rates, lines = np.array(curve.rates), Legend(metric, "learned").lines
+    look = {"label": lines[metric].name, "color": lines[metric].color}
     if "optimum" in row and (rates < row["optimum"] - LEAST_GAP).any():
         gaps = row["optimum"] - rates
-        axes.semilogy(curve.epochs, np.where(gaps > LEAST_GAP, gaps, np.nan), label="learned")
+        axes.semilogy(curve.epochs, np.where(gaps > LEAST_GAP, gaps, np.nan), **look)
         rivals = {key: row["optimum"] - row[key] for key in ("uniform", "maxwell_boltzmann")}
         rivals = {key: gap for key, gap in rivals.items() if gap > LEAST_GAP}
         text = f"optimum - {metric}"
     else:
-        axes.plot(curve.epochs, rates, label="learned")
+        axes.plot(curve.epochs, rates, **look)
         rivals, text = {"uniform": row["uniform"]}, f"exact {metric}"
     for key, level in rivals.items():
-        name, style = {"uniform": ("uniform", ":"), "maxwell_boltzmann": ("best MB", "--")}[key]
-        axes.axhline(level, color="k", linestyle=style, label=name)
+        name, color, style = lines[key]
+        axes.axhline(level, color=color, linestyle=style[1:], label=name)
     label(axes, "epoch", f"{text} {BIT}")
 
 
-def _draw_rivals(axes: Any, row: Row, metric: str, name: str) -> None:
-    names = {
-        "uniform": "uniform",
-        metric: name,
-        "maxwell_boltzmann": "best MB",
-        "optimum": "optimum",
-        "shannon": "Shannon limit",
-    }
-    for key in (it for it in names if it in row):
-        axes.plot(row[key], names[key], "o", color="C0" if key == metric else "k")
+def _draw_rivals(axes: Any, row: Row, legend: Legend) -> None:
+    lines = legend.lines | {"shannon": _Line("Shannon limit", "C7", "D")}
+    for key, (name, color, style) in lines.items():
+        if key in row:
+            axes.plot(row[key], name, style[0], color=color)
     if "gain_db" in row:
-        axes.set_title(f"gain over uniform: {row['gain_db']:z.2f} dB", fontsize=10)
-    label(axes, f"{metric.upper()} {BIT}", "")
+        axes.set_title(f"gain over {lines['uniform'].name}: {row['gain_db']:z.2f} dB", fontsize=10)
+    label(axes, f"{legend.metric.upper()} {BIT}", "")
 
 
-def _draw_rates(axes: Any, place: list[str], rows: list[Row], metric: str) -> None:
-    rivals = {
-        "maxwell_boltzmann": (f"{metric.upper()} of the best MB", "^-."),
-        "uniform": (f"{metric.upper()} of uniform p", "s-"),
-    }
-    styles = _RATES | rivals
-    _draw_sweep(axes, place, rows, styles, f"rate {BIT}")
+class _Sweep(NamedTuple):
+    """One panel."""
+
+    rows: list[Row]
+    lines: dict[str, _Line]
+    y_label: str
+    y_scale: str = "linear"
 
 
-def _draw_gains(axes: Any, place: list[str], rows: list[Row], metric: str, name: str) -> None:
-    styles = {
-        metric: (name, "o-"),
-        "maxwell_boltzmann": ("best MB", "^-."),
-        "optimum": ("optimum", "k:"),
-    }
-    gains = [row | {key: row[key] - row["uniform"] for key in styles if key in row} for row in rows]
-    _draw_sweep(axes, place, gains, styles, f"{metric.upper()} gain over uniform {BIT}")
+def _beside_rivals(rows: list[Row], legend: Legend) -> list[_Sweep]:
+    """The rates lie on top of each other, so their gaps to the Shannon limit stand for them."""
+    lines, metric = legend.lines, legend.metric.upper()
+    first = _Sweep(rows, lines, f"{metric} {BIT}")
+    if "shannon" in rows[0]:
+        gaps = [it | {key: it["shannon"] - it[key] for key in lines if key in it} for it in rows]
+        are_positive = all(it[key] > LEAST_GAP for it in gaps for key in lines if key in it)
+        y_label = f"gap of the {metric} to the Shannon limit {BIT}"
+        first = _Sweep(gaps, lines, y_label, "log" if are_positive else "linear")
+
+    shaped = {key: line for key, line in lines.items() if key != "uniform"}
+    gains = [it | {key: it[key] - it["uniform"] for key in shaped if key in it} for it in rows]
+    over = f"gain over {lines['uniform'].name}"
+    sweeps = [first, _Sweep(gains, shaped, f"{metric} {over} {BIT}")]
+    if any("gain_db" in it for it in rows):
+        sweeps.append(_Sweep(rows, {"gain_db": lines[legend.metric]}, f"SNR {over} (dB)"))
+    return sweeps
 
 
-def _draw_sweep(
-    axes: Any, place: list[str], rows: list[Row], styles: dict[str, tuple[str, str]], y_label: str
-) -> None:
-    """Along the setting that has the most values, with a line for each value of another."""
-    *others, along = sorted(place, key=lambda key: len({row[key] for row in rows}))
-    lines: dict[str, list[Row]] = {}
-    for row in sorted(rows, key=lambda row: row[along]):
-        lines.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
-    for (fixed, line), (key, (text, style)) in product(lines.items(), styles.items()):
-        if any(key in row for row in rows):
-            x, y = ([row.get(k, np.nan) for row in line] for k in (along, key))
-            axes.plot(x, y, style, ms=4, label=text + fixed)
-    label(axes, AXES[along], y_label)
+def _draw_sweep(axes: Any, place: list[str], sweep: _Sweep) -> None:
+    """Along the setting that has the most values, with a fainter line for each value of another."""
+    *others, along = sorted(place, key=lambda key: len({row[key] for row in sweep.rows}))
+    groups: dict[str, list[Row]] = {}
+    for row in sorted(sweep.rows, key=lambda row: row[along]):
+        groups.setdefault("".join(f", {k} = {row[k]:g}" for k in others), []).append(row)
+    for (k, (fixed, rows)), (key, line) in product(enumerate(groups.items()), sweep.lines.items()):
+        if any(key in row for row in sweep.rows):
+            x, y = ([row.get(it, np.nan) for row in rows] for it in (along, key))
+            look = {"color": line.color, "alpha": 1 - 0.8 * k / len(groups), "fillstyle": "none"}
+            axes.plot(x, y, line.style, ms=5, label=line.name + fixed, **look)
+    axes.set_yscale(sweep.y_scale)
+    label(axes, AXES[along], sweep.y_label)

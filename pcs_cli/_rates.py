@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pcs_ref as pr
 from pcs_cli import _plots, _saving, _writing
 from pcs_cli._console import Row, notice, point_text, say, say_json, say_row
 from pcs_cli._exact import optimum, rates
+from pcs_cli._fairness import warn_of_unlike_rivals
 from pcs_cli._inputs import (
     OperatingPoint,
     constellation_and_p,
@@ -85,6 +87,7 @@ def rate(args: Namespace) -> None:
         _tabulate(args, points, lambda point: rates(point, point.p))
         return
     rivals = Rivals(args, rival_constellation(args, points[0]), name="yours")
+    warn_of_unlike_rivals(args, points[0], rivals.constellation)
     keeper = _saving.Keeper(args, points[0].constellation)
     rows: list[Row] = []
     progress.plan(len(points))
@@ -98,7 +101,8 @@ def rate(args: Namespace) -> None:
         rivals.say(comparison, f"{title}, {point.heading} {point.label}")
         progress.advance()
     if args.plot:
-        _plots.plot_results(args.plot, points, rows, metric=args.metric, name=rivals.name)
+        on = "" if args.compare is True else Path(args.compare).name
+        _plots.plot_results(args.plot, points, rows, _plots.Legend(args.metric, rivals.name, on))
 
 
 def optimize(args: Namespace) -> None:

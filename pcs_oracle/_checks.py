@@ -9,6 +9,7 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core import validation
+from pcs_core.arrays import ignoring_underflow
 from pcs_core.link import checked_metric, make_link
 from pcs_core.sampling import composition_of
 from pcs_oracle._answer.advice import centring, in_float32, with_advice, with_another_method
@@ -27,6 +28,7 @@ from pcs_oracle._report import Report
 from pcs_oracle._settings import Settings, refuse_unknown, settings_from
 
 
+@ignoring_underflow
 def check(function: Function, **settings: Any) -> Report:
     """Run function(case) on fixed cases, and compare with the reference.
 
@@ -80,6 +82,7 @@ def assert_matches(function: Function, **settings: Any) -> None:
         warnings.warn(report.text, UserWarning, stacklevel=2)
 
 
+@ignoring_underflow
 def compare(
     value: Any,
     gradient: Any,
@@ -165,6 +168,7 @@ class _Claim(NamedTuple):
     lines: list[str]
 
 
+@ignoring_underflow
 def check_result(
     constellation: pr.Constellation,
     channel: Any,

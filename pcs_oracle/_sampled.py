@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pcs_core.arrays import ignoring_underflow
 from pcs_oracle._answer.advice import centring, in_float32, with_advice
 from pcs_oracle._answer.averages import averaged, fresh_batches, threshold_for
 from pcs_oracle._answer.calls import Function, NoAnswer, answers_in_float32, ask
@@ -58,6 +59,7 @@ def _against_exact(
     return averaged(readings, threshold_for(calls, chance * (len(case.p) + 1) / numbers))
 
 
+@ignoring_underflow
 def check_sampled(
     function: Function, *, calls: int = 200, false_alarm: float = 1e-3, **settings: Any
 ) -> Report:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pcs_core.arrays import ignoring_underflow
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
@@ -56,6 +57,7 @@ CONVENTIONS = {
 _TRY_ANY = "If the code is another estimator, answer vectors that were written with --method any."
 
 
+@ignoring_underflow
 def vectors(**settings: Any) -> dict[str, Any]:
     """The cases of `check` for these settings, with expected answers, as lists and numbers."""
     chosen, cases = settings_from(settings, (*CHOICES, *OWN_POINT)), []
@@ -106,6 +108,7 @@ def _settings_in(written: Any) -> Settings:
     return settings_from(keywords)
 
 
+@ignoring_underflow
 def check_answers(
     path: str | os.PathLike[str] | Mapping[str, Any], *, tolerance: float = 0.0
 ) -> Report:

@@ -390,15 +390,16 @@ def test_a_sweep_s_plot_has_the_rivals_and_the_gain_and_cuts_nothing_off(run, mo
     monkeypatch.setattr(_plots, "save", lambda it, path: figures.append(it) or save(it, path))
     line = "learn --constellation 16qam --snr 5,10 --epochs 2 --batch-size 256 --backend numpy"
     rows = run(f"{line} --plot p.png --json")
-    _, rates, gains, *_ = figures[0].axes
-    drawn = {it.get_label(): it.get_ydata() for it in (*rates.lines, *gains.lines)}
+    gaps, gains = (
+        {it.get_label(): it.get_ydata() for it in axes.lines} for axes in figures[0].axes[1:3]
+    )
     for label, key in [
-        ("MI of uniform p", "uniform"),
-        ("MI of the best MB", "maxwell_boltzmann"),
-        ("Shannon limit", "shannon"),
+        ("uniform p", "uniform"),
+        ("best MB", "maxwell_boltzmann"),
+        ("learned", "mi"),
     ]:
-        close(drawn[label], [row[key] for row in rows], 0)
-    close(drawn["learned"], [row["mi"] - row["uniform"] for row in rows], 0)
+        close(gaps[label], [row["shannon"] - row[key] for row in rows], 0)
+    close(gains["learned"], [row["mi"] - row["uniform"] for row in rows], 0)
     run("rate --constellation 16qam --snr 0:15:5 --entropy 3.7 --plot p.png")
     for axes in (it for figure in figures for it in figure.axes):
         assert axes.yaxis.label.get_window_extent().x0 >= 0

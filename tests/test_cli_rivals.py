@@ -58,6 +58,48 @@ def test_the_rivals_are_on_the_named_constellation(run):
     assert "8psk beside 16qam" in out and f"{row['gain_db']:.3f} dB" in out and "yours" in out
 
 
+def test_the_gap_is_the_capacity_less_the_rate(run):
+    (row,) = run("rate --constellation 4pam --snr 3 --compare --json")
+    capacity = pr.capacity(pr.pam(4), pr.AWGN(3)).lower
+    close(row["gap"], capacity - uniform_rate(pr.pam(4), 3, "mi"), 1e-8)
+    assert row["gap"] > 0.01
+
+
+def test_under_a_peak_limit_the_gain_is_at_the_same_peak_power(run):
+    (row,) = run("rate --constellation 2pam --constraint peak --snr 3 --compare 4pam --json")
+    mean_over_peak = 10 * np.log10(5 / 9)
+    reached = uniform_rate(pr.pam(4), 3 + row["gain_db"] + mean_over_peak, "mi")
+    close(reached, row["mi"], 1e-4 / 3)
+    assert row["gain_db"] > 1
+
+
+def test_unscaled_rivals_of_another_power_draw_a_warning(run):
+    np.save("unit.npy", pr.pam(4).points / 5**0.5)
+    np.save("odd.npy", pr.pam(4).points)
+
+    def warns(options):
+        return "not comparable" in run(f"rate --snr 3 --constellation {options}")[1]
+
+    assert warns("unit.npy --constraint none --compare 4pam")
+    assert not warns("unit.npy --compare 4pam")
+    assert not warns("unit.npy --constraint none --compare")
+    assert not warns("odd.npy --constraint none --entropy 1.8 --compare 4pam")
+
+
+def test_row_numbers_as_labels_draw_a_warning_for_the_bmi(run):
+    c = pr.pam(4)
+    np.save("rows.npy", c.points)
+    np.save("gray.npy", c.points[np.argsort(c.labels @ [2, 1])])
+
+    def warns(options):
+        return "are its row numbers" in run(f"rate --snr 8 --constellation {options}")[1]
+
+    assert warns("rows.npy --metric bmi --compare 4pam")
+    assert warns("4pam --metric bmi --compare rows.npy")
+    assert not warns("rows.npy --compare 4pam")
+    assert not warns("gray.npy --metric bmi --compare 4pam")
+
+
 @pytest.mark.parametrize(
     "line",
     ["2intensity --sigma1 0.1 --sigma2 0.3 --compare", "4pam --snr 20 --compare 2pam"],
@@ -99,3 +141,17 @@ def test_the_plots_show_the_gain_and_title_a_fixed_p_without_an_snr(run, monkeyp
     assert list(figures[0].axes[-1].lines[0].get_ydata()) == [row["gain_db"] for row in rows]
     assert ["dB" in figure.get_suptitle() for figure in figures] == [False, False, True]
     assert len(figures[2].axes[-1].lines) == len(RIVALS) + 1
+
+
+def test_a_sweep_shows_the_gap_to_shannon_with_one_name_and_colour_for_each_curve(run, monkeypatch):
+    pytest.importorskip("matplotlib")
+    figures = []
+    monkeypatch.setattr(_plots, "save", lambda figure, _: figures.append(figure))
+    run("rate --constellation 2pam --snr 0,5 --compare 4pam --plot p.png")
+    lines = [line for axes in figures[0].axes[1:] for line in axes.lines]
+    looks = {(it.get_label(), it.get_color(), it.get_linestyle()) for it in lines}
+    assert len(looks) == len({name for name, *_ in looks}) == len({it[1] for it in looks}) == 4
+    assert all(name == "yours" or name.endswith("on 4pam") for name, *_ in looks)
+    (yours,) = (it for it in figures[0].axes[1].lines if it.get_label() == "yours")
+    gaps = [np.log2(1 + 10 ** (it / 10)) / 2 - uniform_rate(pr.pam(2), it, "mi") for it in (0, 5)]
+    close(yours.get_ydata(), gaps, 1e-9)

@@ -132,6 +132,17 @@ print(pr.learn(*inputs[:2], epochs=1, batch_size=16).rate > 0)"""
     assert python("-c", code).stdout.split() == ["False", "True"]
 
 
+def test_on_imdd_a_far_smaller_call_takes_a_kernel():
+    code = """
+import sys, pcs_ref as pr
+inputs = pr.intensity_pam(8), pr.IMDD(0.1, 0.3), None
+pr.weighted_rate(*inputs, pr.draw_batch(*inputs, 31, rng=1))
+print("numba" in sys.modules)
+pr._sums = None
+print(pr.weighted_rate(*inputs, pr.draw_batch(*inputs, 32, rng=1)).value > 0)"""
+    assert python("-c", code).stdout.split() == ["False", "True"]
+
+
 @slow
 def test_a_command_shows_one_notice_and_no_progress_while_it_compiles(tmp_path):
     """The line of progress is asked for at the end of the compilation, and at no other time."""

@@ -6,8 +6,10 @@ import inspect
 import json
 import pickle
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement  # pytest needs it too
 from support import DATA, ROOT, close, crossing, python
 
 import pcs_oracle
@@ -217,3 +219,19 @@ def test_without_a_working_numba_learning_gives_the_same_numbers_and_one_notice(
         pr.learn(pr.qam(4), pr.AWGN(3), **options).p,
         1e-9,
     )
+
+
+@pytest.mark.parametrize(
+    ("platform", "machine", "version", "due"),
+    [
+        ("linux", "x86_64", "3.14", [">=0.60"]),
+        ("darwin", "arm64", "3.14", [">=0.60"]),
+        ("darwin", "x86_64", "3.13", ["<0.63,>=0.60"]),
+        ("darwin", "x86_64", "3.14", []),
+    ],
+)
+def test_numba_is_asked_for_only_where_it_has_a_wheel(platform, machine, version, due):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    place = {"sys_platform": platform, "platform_machine": machine, "python_version": version}
+    numba = [it for it in map(Requirement, project["dependencies"]) if it.name == "numba"]
+    assert [str(it.specifier) for it in numba if it.marker.evaluate(place)] == due

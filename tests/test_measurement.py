@@ -93,3 +93,32 @@ def test_a_fit_needs_awgn_and_a_signal():
     for channel, y in [(pr.IMDD(0.1, 0.1), [0.1, 1.1]), (CHANNEL, [0, 0])]:
         with pytest.raises(ValueError, match="fit=True takes AWGN"):
             pr.measured_rates(pr.intensity_pam(2), channel, None, [0, 1], y, fit=True)
+
+
+def twice_a_batch(c, channel, size, seed, gain=1.0):
+    """Each batch is sorted by its symbols. The second has this gain."""
+    rng, sent, y = np.random.default_rng(seed), [], []
+    x = c.points if isinstance(channel, pr.IMDD) else c.points / np.abs(c.points).max()
+    for factor in (1.0, gain):
+        batch = pr.draw_batch(c, channel, None, size, rng=rng)
+        sent += [batch.indices]
+        y += [factor * channel.transmit(x[batch.indices], batch.noise)]
+    return np.concatenate(sent), np.concatenate(y)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [300, 2000, 20_000])
+@pytest.mark.parametrize("sigmas", [(0.1, 0.1), (0.2, 0.05), (0.05, 0.3)])
+def test_noise_that_depends_on_the_symbol_is_no_change_in_any_order(sigmas, size):
+    c, channel = pr.intensity_pam(8), pr.IMDD(*sigmas)
+    demapper = pr.GaussianDemapper(channel)  # which is quick
+    for seed in range(4):
+        pr.measured_rates(
+            c, channel, None, *twice_a_batch(c, channel, size, seed), demapper=demapper
+        )
+
+
+def test_a_step_in_gain_between_two_batches_is_a_change():
+    c, channel = pr.intensity_pam(8), pr.IMDD(0.1, 0.1)
+    with pytest.warns(UserWarning, match="the capture changes"):
+        pr.measured_rates(c, channel, None, *twice_a_batch(c, channel, 2000, 1, gain=1.3))

@@ -15,9 +15,10 @@ from pcs_core.fast import threads
 from pcs_core.fast.fallback import NumbaFailure, load_kernels
 from pcs_core.fast.threads import Result
 from pcs_core.link import Link
-from pcs_core.noise_models import Gaussian
+from pcs_core.noise_models import Gaussian, SquareLaw
 
 LEAST_WORK = 4096  # samples times points; a single call of less is not worth a kernel
+SQUARE_LAW_COST = 16  # IM/DD's density, an integral, counts so many times in that
 CHUNK_WORK = 2**21  # samples times points in the average chunk; less is not worth a thread
 SAMPLE_COST = 256  # what a sample costs apart from its points, in points
 NOISE_AHEAD = 2**19  # normal variables that are drawn at a time
@@ -67,7 +68,7 @@ class Backend:
             return total
 
         parts: list[Derivatives] = []
-        worthwhile = len(indices) * job.link.size >= self.least_work
+        worthwhile = len(indices) * job.link.size * _cost(job) >= self.least_work
         has_kernel = job.link.true_noise and job.link.assumed_noise
         kernels = self._kernels() if worthwhile and has_kernel else None
         if kernels and (kernel := kernels.for_batch(job)):
@@ -115,6 +116,12 @@ class Backend:
             with suppress(NumbaFailure):
                 return kernels.standard_normal(source, shape)
         return source.standard_normal(shape)
+
+
+def _cost(job: Job) -> int:
+    """Of one sample and one point in NumPy, as far as a kernel would save it."""
+    is_tabulated = isinstance(job.link.true_noise, SquareLaw) and job.link.matched
+    return SQUARE_LAW_COST if is_tabulated and not job.in_points else 1
 
 
 @lru_cache(maxsize=16)

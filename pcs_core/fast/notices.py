@@ -17,7 +17,7 @@ def say_that_nothing_is_cached() -> None:
 @cache
 def say_that_it_compiles() -> None:
     logging.getLogger("pcs_ref").warning(
-        "Numba is compiling a kernel, which takes some 10 seconds. That happens once for each "
+        "Numba is compiling a kernel, which takes 10 to 30 seconds. That happens once for each "
         'kernel, as it is then cached; backend="numpy" avoids it.'
     )
 

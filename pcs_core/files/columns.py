@@ -23,12 +23,26 @@ _ROLES = {
     "polar": r"phase|angle|theta|phi|radius|magnitude",
     "4d": r"[xyhv]_?[iq]|[iq]_?[xyhv]|[iq]_?\d",
 }
+_SETTINGS = {
+    "snr_db": r"(snr|es_?n[0o])s?(_?(in_?)?db)?s?(_?(vec|list|range|val|grid|arr)[a-z]*)?(_?db)?",
+    "sigma1": r"sigma_?1",
+    "sigma2": r"sigma_?2",
+}
 
 
 def role_of(name: str) -> str | None:
     """What a header or a variable's name says that it holds."""
+    return _matching(name, _ROLES)
+
+
+def setting_of(name: str) -> str | None:
+    """The same of the settings that a sweep may vary."""
+    return None if re.search("(?i)lin", name) else _matching(name, _SETTINGS)
+
+
+def _matching(name: str, patterns: dict[str, str]) -> str | None:
     word = re.sub(r"[(\[].*|[^a-z0-9_]", "", name.lower())
-    return next((role for role, names in _ROLES.items() if re.fullmatch(names, word)), None)
+    return next((key for key, names in patterns.items() if re.fullmatch(names, word)), None)
 
 
 @dataclass(frozen=True, eq=False)

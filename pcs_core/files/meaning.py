@@ -248,9 +248,8 @@ def _assemble(
         notes.append(note)
     if unused := [column for column in indices if column not in labels]:
         notes.append(f"{names(unused)} not used")
-    return Meaning(
-        points, bits, distribution, notes, _quadrant(points), _repeat(points, coordinates[0])
-    )
+    doubts = _quadrant(points) + _amplitudes(points)
+    return Meaning(points, bits, distribution, notes, doubts, _repeat(points, coordinates[0]))
 
 
 def _quadrant(points: NDArray[Any]) -> list[str]:
@@ -259,6 +258,20 @@ def _quadrant(points: NDArray[Any]) -> list[str]:
     return [
         "its points fill one quadrant, as in the tables of broadcast standards; if so, mirror "
         "them into the other three, with two more bits in each label"
+    ]
+
+
+def _amplitudes(points: NDArray[Any]) -> list[str]:
+    """1, 3, 5, ... in any order and at any scale, perhaps rounded."""
+    if points.ndim > 1 or len(points) < 2 or points.imag.any() or points.real.min() <= 0:
+        return []
+    steps = np.sort(points.real) / np.arange(1, 2 * len(points), 2)
+    if np.ptp(steps) > 0.05 * steps.max():
+        return []
+    return [
+        "its points are the amplitudes 1, 3, ... of a PAM, as in papers on PAS, and are sent "
+        "without signs; unless they are meant for IM/DD, add their negatives, each with half the "
+        "probability and one more bit in its label"
     ]
 
 

@@ -4,24 +4,30 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.arrays import FloatArray, IntArray, ignoring_underflow
 from pcs_core.constellation import Constellation, coordinates, from_rows, require_constellation
 from pcs_core.files import literal, saved, variables
 from pcs_core.files.binary import Variables, read_binary
 from pcs_core.files.cells import decode, refuse_oversized, split_lines
-from pcs_core.files.columns import Column, as_probabilities, real_where_meant, role_of
+from pcs_core.files.columns import Column, as_probabilities, real_where_meant, setting_of
+from pcs_core.files.constellations import Content, at_each, meaning_of
 from pcs_core.files.joining import join, rows_of_points
-from pcs_core.files.meaning import Meaning, agreeing_labels, bit_matrix, interpret, names
+from pcs_core.files.meaning import agreeing_labels, bit_matrix, names
+from pcs_core.files.sweeps import (
+    At,
+    Distributions,
+    Sweep,
+    as_sweep,
+    holds_distributions,
+)
 from pcs_core.files.table import Table, without_false_row
 from pcs_core.files.text import read_table
 
@@ -31,7 +37,7 @@ _notice = logging.getLogger("pcs_ref").warning  # reaches stderr unless logging 
 
 class _File(NamedTuple):
     kind: str
-    content: Table | Variables | saved.Saved
+    content: Content
 
 
 @contextmanager
@@ -45,13 +51,33 @@ def _opened(path: Path, size: int | None = None, *, one_column: bool = False) ->
         kind, content = _parse(data, one_column=one_column)
         if isinstance(content, Table):
             content = without_false_row(content, size)
-        yield _File(kind, variables.arrays_in(content) if isinstance(content, dict) else content)
+        elif isinstance(content, dict):
+            content = variables.arrays_in(content)
+        if isinstance(content, Table | dict):
+            content = as_sweep(content) or content
+        with _with_advice_on_sweeps(content):
+            yield _File(kind, content)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}; check the path") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     except RecursionError:
         raise ValueError(f"{path}: it nests too deeply; save plain arrays") from None
+
+
+@contextmanager
+def _with_advice_on_sweeps(content: Content) -> Iterator[None]:
+    """Several p without their SNRs make everything else ambiguous, so that is the cause."""
+    try:
+        yield
+    except ValueError as error:
+        for name, array in content.items() if isinstance(content, dict) else ():
+            if array.dtype.kind == "f" and any(map(holds_distributions, (array, array.T))):
+                raise ValueError(
+                    f"{name}, of shape {array.shape}, holds several distributions; save their SNRs "
+                    "in dB beside it, as a vector snr_db with one entry for each"
+                ) from error
+        raise
 
 
 def _parse(data: bytes, *, one_column: bool) -> _File:
@@ -69,102 +95,31 @@ def _parse(data: bytes, *, one_column: bool) -> _File:
         return _File("CSV", results)
     if re.search(r"(?m)^# name: .*\s+# type: ", text[:1000]):
         return _File("Octave's text", literal.read_octave(text))
-    lines, comments = split_lines(text, check.MAX_POINTS)
+    names_the_snr = any(map(setting_of, re.findall(r"\w+", text[:1000])))
+    lines, comments = split_lines(text, np.inf if names_the_snr else check.MAX_POINTS)
     if literal.is_literal(lines):
         return _File("arrays in brackets", literal.read_literal(lines))
     table = read_table(lines, comments, one_column=one_column)
     return _File("text " + ", ".join(table.remarks), table)
 
 
-def _either_way(shape: tuple[int, ...], columns: Callable[..., list[Column]]) -> Meaning:
-    """A bare matrix has its points along its longer side, unless it makes sense both ways.
-
-    A reading with real or complex points goes before one with more coordinates, and of those, one
-    with labels.
-    """
-    if len(shape) == 1:
-        return interpret(columns(transposed=False))
-    meanings, errors = [], []
-    likelier, may_turn = shape[0] < shape[1], 1 < shape[0] <= shape[1] <= 8
-    for transposed in (likelier, not likelier) if may_turn else (likelier,):
-        try:
-            meanings.append(interpret(columns(transposed=transposed)))
-        except ValueError as error:
-            errors.append(error)
-    if not meanings:
-        raise ValueError(f"in its matrix of shape {shape}, {errors[0]}")
-    flat = [meaning for meaning in meanings if meaning.points.ndim == 1]
-    if shape == (4, 4) and flat and meanings[0] is not flat[0]:
-        flat[0].doubts.append(
-            "it may also be 4 points in 4-D; for that, add the header XI,XQ,YI,YQ"
-        )
-    meanings = flat or [it for it in meanings if it.labels is not None] or meanings
-    if len(meanings) == 2 and likelier:
-        raise ValueError(
-            f"in its matrix of shape {shape}, it is ambiguous whether the points are in rows or "
-            "columns; add a header"
-        )
-    return meanings[0]
-
-
-def _meaning(content: Table | Variables | saved.Saved, at: saved.At, variable: Any) -> Meaning:
-    if variable is not None and not isinstance(content, dict):
-        raise ValueError(f"it has no variables, so {variable!r} cannot be picked; leave that out")
-    if isinstance(content, saved.Saved):
-        return content.select(at)
-    if isinstance(content, Table):
-        shape = (len(content.rows),) if content.names else np.shape(content.rows)
-        meaning = _either_way(shape, content.columns)
-        meaning.doubts.extend(content.doubts)
-    else:
-        arrays = content if variable is None else variables.picked(content, variable)
-        (name, array), *more = arrays.items()
-        if more:
-            meaning = interpret(variables.constellation_columns(arrays, variable))
-        else:
-            meaning = _either_way(array.shape, partial(variables.matrix_columns, name, array))
-        size = len(meaning.points)
-        if others := [it for it in content if it not in arrays or size not in content[it].shape]:
-            meaning.notes.append(f"{', '.join(others)} not used")
-            meaning.doubts.extend(_unused_parts({it: content[it] for it in others}, size))
-    return replace(meaning, p=None if meaning.p is None else _at_each(meaning.p, at))
-
-
-def _unused_parts(unused: Variables, size: int) -> list[str]:
-    """Doubts about arrays of another shape that may be p or the labels all the same."""
-    doubts = []
-    for name, array in unused.items():
-        named = role_of(name.rpartition(".")[2]) in ("p", "label")
-        sums_to_one = array.dtype.kind == "f" and array.min() >= 0 and abs(array.sum() - 1) < 0.02
-        folded = array.ndim > 1 and size not in array.shape and array.size % size == 0
-        if folded and (named or sums_to_one):
-            doubts.append(
-                f"{name}, of shape {array.shape}, is not used, since its order is not known; if it "
-                "holds p or the labels, save it with one row per point"
-            )
-    return doubts
-
-
-def _at_each(p: FloatArray, at: saved.At) -> FloatArray:
-    return np.broadcast_to(p, (len(at), len(p))) if isinstance(at, list) else p
-
-
+@ignoring_underflow
 def read_constellation(
     path: Path,
     labels: Path | ArrayLike | None = None,
     *,
-    at: saved.At = None,
+    at: At = None,
     variable: str | None = None,
 ) -> tuple[Constellation, FloatArray | None]:
     """The constellation in a text, .mat, .npy, .npz or results file, and its p if it has one.
 
     labels: a file or an array, in place of the file's own. With neither, the row numbers serve.
-    at: which p to take from a saved sweep: its position from 0, or e.g. {"snr_db": 10}. With a
+    at: which p to take from a sweep: its position from 0, or e.g. {"snr_db": 10}. With a
         list of those, p has a row for each.
     variable: the name of the points, or of their struct, in a file with several constellations.
     """
     with _opened(path) as file:
-        meaning = _meaning(file.content, at, variable)
+        meaning = meaning_of(file.content, at, variable)
         bare = from_rows(meaning.points)
     doubts, size = list(meaning.doubts), len(bare)
     if meaning.repeat and labels is None and meaning.labels is None:
@@ -172,7 +127,7 @@ def read_constellation(
     elif meaning.repeat:
         doubts.append(f"{meaning.repeat}; each keeps its own label, as in many-to-one shaping")
     for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=2)
+        warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=3)
     notes = list(meaning.notes)
     bits: Any = labels
     if isinstance(labels, str | os.PathLike):
@@ -206,7 +161,7 @@ def _saved_rows(path: Path, results: saved.Saved, constellation: Constellation |
     if (rows := rows_of_points(coordinates(results.constellation), constellation)) is not None:
         return rows
     message = "its points are not those of the constellation, so its rows are taken in their order"
-    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=3)
+    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=4)
     return slice(None)
 
 
@@ -233,7 +188,8 @@ def _read_labels(
                 raise ValueError(f"it holds no labels for {size} points")
             bits = bits[_saved_rows(path, file.content, constellation)]
         else:
-            found, keys = _label_columns(_columns_of_length(file.content, size))
+            content = file.content.parts[0] if isinstance(file.content, Sweep) else file.content
+            found, keys = _label_columns(_columns_of_length(content, size))
             (bits, note), joined = agreeing_labels(found), join(keys, constellation)
             if len(bits) != size:
                 raise ValueError(f"it holds no labels for {size} points")
@@ -252,6 +208,7 @@ def _checked_size(size: int, constellation: Constellation | None) -> int:
     return size
 
 
+@ignoring_underflow
 def read_labels(path: Path, size: int, *, constellation: Constellation | None = None) -> IntArray:
     """The labels of `size` points as (size, K) bits, from integers, bit strings or a bit matrix.
 
@@ -277,8 +234,19 @@ def _probability_column(columns: list[Column]) -> Column:
     return found[0]
 
 
+def _probabilities(
+    content: Table | Variables, size: int, constellation: Constellation | None
+) -> tuple[FloatArray, str]:
+    columns = _columns_of_length(content, size)
+    found = _probability_column(columns)
+    p, note = as_probabilities(found)
+    joined = join([c for c in columns if c is not found], constellation)
+    return p[joined.rows], note + joined.note
+
+
+@ignoring_underflow
 def read_probabilities(
-    path: Path, size: int, *, at: saved.At = None, constellation: Constellation | None = None
+    path: Path, size: int, *, at: At = None, constellation: Constellation | None = None
 ) -> FloatArray:
     """p of `size` points, from fractions, percentages or counts. For at, see read_constellation.
 
@@ -293,11 +261,12 @@ def read_probabilities(
             if len(meaning.points) != size:
                 raise ValueError(f"it holds {note}, but there are {size} points")
             p = p[..., _saved_rows(path, file.content, constellation)]
+        elif isinstance(file.content, Sweep):
+            each = [_probabilities(part, size, constellation) for part in file.content.parts]
+            p = Distributions(np.array([it for it, _ in each]), file.content.places).select(at)
+            note = f"{each[0][1]}; {file.content.note}"
         else:
-            columns = _columns_of_length(file.content, size)
-            found = _probability_column(columns)
-            p, note = as_probabilities(found)
-            joined = join([c for c in columns if c is not found], constellation)
-            p, note = _at_each(p[joined.rows], at), note + joined.note
+            p, note = _probabilities(file.content, size, constellation)
+            p = at_each(p, at)
     _notice("%s: %s; %s", path, file.kind, note)
     return p

@@ -1,75 +1,36 @@
 """Read the results that `pcs-ref --out` writes, as JSON, CSV or .mat."""
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray
 from pcs_core.constellation import COORDINATE_NAMES, Constellation, from_rows
 from pcs_core.files.binary import Variables
 from pcs_core.files.cells import split_lines
 from pcs_core.files.columns import as_labels
 from pcs_core.files.meaning import Meaning
+from pcs_core.files.sweeps import POINTS_DIFFER, At, Distributions
 from pcs_core.files.text import read_table
 
 FORMAT = "pcs-ref-results"
 _PLACE = ("snr_db", "sigma1", "sigma2")
 
-Place = int | Mapping[str, float] | None
-At = Place | list[Any]
-
 
 @dataclass(frozen=True)
 class Saved:
-    """A constellation, with a p and a place (such as its snr_db) for each operating point."""
+    """A constellation, with a p for each operating point."""
 
     constellation: Constellation
-    p: FloatArray
-    places: dict[str, NDArray[Any]]
+    distributions: Distributions
 
     def select(self, at: At) -> Meaning:
-        """With a list of places, p has a row for each."""
-        c = self.constellation
-        p = np.array([self._p_at(it) for it in at]) if isinstance(at, list) else self._p_at(at)
+        c, p = self.constellation, self.distributions.select(at)
         return Meaning(c.points, c.labels, p, [f"saved results for {len(c)} points"])
-
-    @cached_property
-    def _index(self) -> dict[frozenset[tuple[str, float]], list[int]]:
-        index = defaultdict(list)
-        for row, place in enumerate(zip(*self.places.values(), strict=True)):
-            index[frozenset(zip(self.places, place, strict=True))].append(row)
-        return dict(index)
-
-    @cached_property
-    def _constant(self) -> bool:
-        return bool((self.p == self.p[0]).all())
-
-    def _p_at(self, at: Place) -> FloatArray:
-        rows: Any = None
-        if not isinstance(at, Mapping):
-            rows = None if at is None else [check.count("at", at, 0, len(self.p) - 1)]
-        elif not self._constant:
-            wanted = {key: check.real(f"at[{key!r}]", value) for key, value in at.items()}
-            if not (rows := self._index.get(frozenset(wanted.items()))):  # in part, or rounded
-                near = [
-                    np.isclose(self.places.get(key, np.nan), value, rtol=1e-12, atol=1e-12)
-                    for key, value in wanted.items()
-                ]
-                rows = np.flatnonzero(reduce(np.logical_and, near, np.ones(len(self.p)))).tolist()
-        if not self._constant and (not rows or (self.p[rows] != self.p[rows[0]]).any()):
-            held = "; ".join(f"{k} {v.min():g} to {v.max():g}" for k, v in self.places.items())
-            raise ValueError(
-                f"it holds a sweep of {len(self.p)} distributions ({held}), so p is ambiguous; "
-                "ask for one of its operating points, in Python with at={'snr_db': ...}"
-            )
-        return check.distribution(self.p[rows[0] if rows else 0], len(self.constellation))
 
 
 def _check_version(version: Any, newest: int = 1) -> None:
@@ -79,13 +40,20 @@ def _check_version(version: Any, newest: int = 1) -> None:
         )
 
 
+def _same(each: Any) -> Any:
+    """What all operating points share."""
+    if any(not np.array_equal(it, each[0]) for it in each):
+        raise ValueError(POINTS_DIFFER)
+    return each[0]
+
+
 def _saved(points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
     constellation = from_rows(points, labels)
     p = check.reals("p", p).reshape(-1, len(constellation))
     found = {key: check.reals(key, places[key]).reshape(len(p)) for key in _PLACE if key in places}
     if not len(p):
         raise ValueError("it holds no results")
-    return Saved(constellation, p, found)
+    return Saved(constellation, Distributions(p, found))
 
 
 def from_json(document: dict[str, Any]) -> Saved:
@@ -93,16 +61,34 @@ def from_json(document: dict[str, Any]) -> Saved:
         _check_version(document["version"])
         rows = document["results"]
         places = {key: [row[key] for row in rows] for key in _PLACE if key in rows[0]}
-        points, labels = document.get("points"), document.get("labels")
+        points, labels = (
+            _same([row.get(key, document.get(key)) for row in rows]) for key in ("points", "labels")
+        )
+        if np.ndim(points) == 3:
+            points = _same(points)
         return _saved(points, labels, [row["p"] for row in rows], places)
     except (LookupError, TypeError) as error:
         raise ValueError(f"its results are incomplete, at {error}") from error
+
+
+def _of_one_operating_point(points: NDArray[Any], p: NDArray[Any]) -> NDArray[Any]:
+    """We write a vector, or a real matrix with a row for each point and three or four columns."""
+    count, size = np.atleast_2d(p).shape
+    is_ours = points.shape in ((size, 3), (size, 4)) and not np.iscomplexobj(points)
+    axes = [k for k in (0, -1) if points.ndim > 1 and points.shape[k] == count > 1]
+    return (
+        points
+        if is_ours or points.size == size or not axes
+        else _same(np.moveaxis(points, axes[0], 0))
+    )
 
 
 def from_matlab(variables: Variables) -> Saved:
     try:
         _check_version(variables["version"].item())
         points, labels, p = (variables.get(key) for key in ("points", "labels", "p"))
+        if points is not None and p is not None:
+            points = _of_one_operating_point(points, p)
         return _saved(points, labels, p, variables)
     except KeyError as error:
         raise ValueError(f"its results lack the variable {error}") from error
@@ -124,7 +110,11 @@ def from_csv(text: str) -> Saved | None:
         raise ValueError(
             f"its results are incomplete: it must have {size * count} rows, I and probability"
         )
-    points = np.column_stack([columns[axis.lower()].values[:size] for axis in axes])
+    stacked = np.column_stack([columns[axis.lower()].values for axis in axes])
+    points = _same(stacked.reshape(count, size, -1))
+    for column in columns.values():
+        if column.role == "label":
+            _same(column.values.reshape(count, size))
     first = replace(table, rows=table.rows[:size]).columns()
     labels = [as_labels(column)[0] for column in first if column.role == "label"]
     places = {key: column.values[::size] for key, column in columns.items()}

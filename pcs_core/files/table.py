@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from pcs_core.files.cells import Lines, count_numbers, is_data, number, split_cells
-from pcs_core.files.columns import Column, role_of
+from pcs_core.files.columns import Column, role_of, setting_of
 
 _TITLE_WORDS = re.compile(r"qam|pam|psk|ask|constellation|points|symbols|db\b", re.IGNORECASE)
 _WHOLE, _HEX = re.compile(r"[+-]?\d+"), re.compile(r"[\da-fA-F]{1,8}")
@@ -88,7 +88,8 @@ def find_table(lines: Lines, comments: Lines, separator: str) -> Table:
 
 def _with_named_rows(rows: Rows) -> Table | None:
     """The table whose rows each start with a name, such as I, Q and label."""
-    named = [row for row in rows if len(row) > 2 and role_of(row[0]) and is_data(row[1:])]
+    named = [row for row in rows if len(row) > 2 and _is_a_name(row[0]) and is_data(row[1:])]
+    named = named if any(role_of(row[0]) for row in named) else []
     title = rows[: len(rows) - len(named)]
     if title + named != rows or all(map(is_data, named)) or any(map(is_data, title)):
         return None
@@ -98,6 +99,16 @@ def _with_named_rows(rows: Rows) -> Table | None:
         raise ValueError(f"its row {row[0]!r:.40} has an unknown name, or text among its numbers")
     names, *body = map(list, zip(*named, strict=True))
     return Table(body, [], names, ["points in rows"])
+
+
+def _is_a_name(word: str) -> bool:
+    return bool(role_of(word) or setting_of(word))
+
+
+def _heads_a_sweep(words: list[str]) -> bool:
+    """As snr_db, p0, p1, ... does; but not a title such as SNR = 10 dB."""
+    numbered = [word for word in words if re.fullmatch(r"\w*[(\[]?\d+[)\]]?", word)]
+    return any(map(setting_of, words)) and len(numbered) > max(len(words) / 2, 1)
 
 
 def _blank_remarks(rows: Rows) -> list[str]:
@@ -162,7 +173,7 @@ def _mark_hexadecimal(rows: Rows) -> None:
 
 def _is_spoilt(row: list[str], width: int) -> bool:
     """Whether a line above the data would lose a point or a scale factor if taken for a title."""
-    if _TITLE_WORDS.search(" ".join(row)) or not row[0]:
+    if _TITLE_WORDS.search(" ".join(row)) or not row[0] or _heads_a_sweep(row):
         return False
     found = count_numbers(row)
     nearly = all(re.fullmatch(r"[+-]?[\d.]+[^ ]{0,2}[\d.]*", cell) for cell in row)
@@ -182,6 +193,8 @@ def _header(
         words = [cell for cell in cells if cell]
         if len(words) == 1 and len(used) > 1:
             words = re.split(r"[\s,;]+", words[0])  # a header in another dialect than its data
+        if len(words) == len(used) and not commented and _heads_a_sweep(words):
+            return words
         known = sum(role_of(word) is not None for word in words)
         if not known or (2 * known <= len(words) and len(words) != len(used)):
             continue

@@ -3,7 +3,7 @@
 import cmath
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class Capture:
         """With the warnings."""
         doubts = [it for it in (self._symbols_warning(), self._values_warning(fit=fit)) if it]
         if not fit:
-            return self._measured(), doubts or self._spot_check()._gain_of_a_fit()
+            return self._measured(), doubts or self._spot_check._gain_of_a_fit()
         if not (found := self._fit()):
             raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
         gain, phase = cmath.polar(found.gain)
@@ -103,14 +103,19 @@ class Capture:
         if not isinstance(link.true_noise, Gaussian):
             return None
         x = link.scale(self.p) * link.points
-        return fit_gain(x[self.sent], self.y, link.dimensions * link.true_noise.sigma**2)
+        return fit_gain(
+            x.take(self.sent, axis=0), self.y, link.dimensions * link.true_noise.sigma**2
+        )
 
     def _under(self, fit: Fit) -> "Capture":
         return replace(self, link=refitted(self.link, fit), y=fit.undo(self.y))
 
+    @cached_property
     def _spot_check(self) -> "Capture":
         some = spot_check(len(self.y))
-        return replace(self, sent=self.sent[some], y=self.y[some])
+        return replace(
+            self, sent=self.sent[some], y=self.y.take(some, axis=0)
+        )  # quicker than [some]
 
     def _gain_of_a_fit(self) -> list[str]:
         """A warning, if it is clear."""
@@ -134,13 +139,15 @@ class Capture:
 
     def _values_warning(self, *, fit: bool) -> str | None:
         """Of the ways in which y can fail to fit the symbols, the one that explains the most."""
-        link, p, some = self.link, self.p, self._spot_check()
+        link, p, some = self.link, self.p, self._spot_check
         if not (moments := getattr(link.channel, "moments", None)):
             return None
         expected, variances = moments(link.scale(p) * link.points)
-        changed = change(self.sent, self.y, expected, entropy(p), self._fitted_mi)
+        changed = change(self.sent, self.y, (expected, variances), entropy(p), self._fitted_mi)
         follows_somewhere = changed and changed.best_snr > 1
-        snr = None if fit else float(expected[some.sent].var(axis=0).sum() / (p @ variances).sum())
+        q = np.bincount(some.sent, minlength=link.size) / len(some.sent)
+        signal = (q @ (expected - q @ expected) ** 2).sum()
+        snr = None if fit else float(signal / (p @ variances).sum())
         if not follows_somewhere and lacks_signal(self.sent, self.y, expected, snr):
             return _NO_SIGNAL
         loss = loss_by_misplacement(some.sent, some.y, p, expected)

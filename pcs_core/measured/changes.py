@@ -18,6 +18,8 @@ from pcs_core.measured.fit import as_complex, squares
 MOST_BLOCKS, LEAST_LENGTH = 128, 24
 LEAST_COST = 0.03  # bit; every real capture drifts a little
 LARGE = (1, 3, 10, 30)  # times the mean residual; the shorter a burst, the stronger it must be
+ORDER_CHANCE = 1e-3  # of taking a random order of the symbols for another; that costs little
+OFTEN = 8  # samples of one symbol that show its own noise
 SUDDEN = 20.0  # a step from one block to the next that is this many times the usual one, squared
 
 
@@ -82,18 +84,26 @@ class _Blocks(NamedTuple):
 
 
 def change(
-    sent: IntArray, y: FloatArray, expected: FloatArray, entropy: float, rate: Callable[[], float]
+    sent: IntArray,
+    y: FloatArray,
+    moments: tuple[FloatArray, FloatArray],
+    entropy: float,
+    rate: Callable[[], float],
 ) -> Change | None:
-    """expected is the mean of y for each symbol, (M, D). rate gives the MI under one fit, in bit.
+    """moments are the channel's, for each symbol. rate gives the MI under one fit, in bit.
 
     Symbols that are sorted, as in a batch, are not in the order of time.
     """
     count = min(len(y) // LEAST_LENGTH, MOST_BLOCKS)
     if count < 2 or (sent[1:] >= sent[:-1]).all():
         return None
-    parts = _Blocks.fitted(sent, y, expected, count)
+    parts = _Blocks.fitted(sent, y, moments[0], count)
     if not (parts.energies.all() and parts.gains.any()) or (cost := _cost(parts)) < LEAST_COST:
         return None
+    snr = float(parts.snrs.max())
+    if _is_ordered(sent, moments[0], parts):
+        parts = _with_symbols_alike(sent, y, moments, count) or parts
+        cost = _cost(parts)
     if (cost := _near_the_entropy(cost, parts.dimensions, entropy, rate())) < LEAST_COST:
         return None
     warning = (
@@ -101,7 +111,42 @@ def change(
         "that follows it. The usual causes are a cycle slip, a lost sample, a burst, a step in "
         "gain or noise, or a frequency offset; mend that, or measure the parts apart"
     )
-    return Change(warning, cost, float(parts.snrs.max()))
+    return Change(warning, cost, snr)
+
+
+def _is_ordered(sent: IntArray, expected: FloatArray, parts: _Blocks) -> bool:
+    """Whether the blocks differ beyond chance in their symbols' energies or numbers."""
+    for values in squares(expected)[sent], sent:
+        sums = np.add.reduceat(values - values.mean(), parts.edges[:-1])
+        usual = values.var() * scipy.special.chdtri(len(sums) - 1, ORDER_CHANCE)
+        if (sums**2 / parts.lengths).sum() > usual:
+            return True
+    return False
+
+
+def _with_symbols_alike(
+    sent: IntArray, y: FloatArray, moments: tuple[FloatArray, FloatArray], count: int
+) -> _Blocks | None:
+    """The blocks, once each symbol has the same noise and lies where one gain for all puts it.
+
+    A symbol's own offset and variance say little if it is rare, so the channel's then count more.
+    """
+    x, values, counts = (
+        as_complex(moments[0]),
+        as_complex(y),
+        np.bincount(sent, minlength=len(moments[0])),
+    )
+    gain = np.vdot(x[sent], values) / (counts @ squares(x))
+    errors = np.ascontiguousarray(values - gain * x[sent]).view(np.float64)
+    sums = np.column_stack([np.bincount(sent, it, len(x)) for it in errors.T])
+    errors -= (sums * ((counts >= OFTEN) / np.maximum(counts, 1))[:, None])[sent]
+    scatter, assumed = np.bincount(sent, squares(errors), len(x)), moments[1].sum(axis=1)
+    if not (scatter.any() and assumed.all()):
+        return None
+    assumed = assumed * (scatter / assumed).sum() / len(sent)
+    sigmas = np.sqrt((scatter + OFTEN / 2 * assumed) / (counts + OFTEN / 2))[:, None]
+    scaled = np.ascontiguousarray(gain * x).view(np.float64) / sigmas
+    return _Blocks.fitted(sent, scaled[sent] + errors / sigmas[sent], scaled, count)
 
 
 def _cost(parts: _Blocks) -> float:

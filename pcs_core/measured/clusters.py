@@ -31,7 +31,10 @@ class _Clusters(NamedTuple):
         means = (
             np.column_stack([np.bincount(sent, it) for it in y.T]) / np.maximum(sizes, 1)[:, None]
         )
-        scatter, symbols = np.bincount(sent, squares(y - means[sent])), np.flatnonzero(sizes > 1)
+        scatter, symbols = (
+            np.bincount(sent, squares(y - means.take(sent, axis=0))),
+            np.flatnonzero(sizes > 1),
+        )
         return cls(symbols, sizes[symbols], means[symbols], scatter[symbols] / (sizes[symbols] - 1))
 
     @property
@@ -67,7 +70,7 @@ def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, snr: float
     expected is the mean of y for each symbol, (M, D). snr is the channel's, if it is known.
     """
     some = spot_check(len(y))
-    if not _uncorrelated(expected[sent[some]], y[some], snr):
+    if not _uncorrelated(expected.take(sent[some], axis=0), y.take(some, axis=0), snr):
         return False
     period = len(one_period(sent))  # a loop repeats each pair of neighbours
     some = spot_check(period)
@@ -82,7 +85,7 @@ def lacks_signal(sent: IntArray, y: FloatArray, expected: FloatArray, snr: float
 
 def _uncorrelated(x: FloatArray, y: FloatArray, snr: float | None) -> bool:
     """Whether x shows in y faintly at most, and surely less than at half the SNR, or half 0 dB."""
-    a, b = (as_complex(it - it.mean(axis=0)) for it in (x, y))
+    a, b = (it - it.mean(axis=0) for it in map(as_complex, (x, y)))
     signal, received = squares(a).sum(), squares(b).sum()
     least, trace, sigmas = LEAST_SNR, NO_SNR, NO_SIGMAS
     if snr is not None:

@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
-from pcs_core.arrays import LN2, FloatArray, IntArray, times_log
+from pcs_core.arrays import LN2, FloatArray, IntArray, read_only, times_log
 from pcs_core.distributions import contradicts, entropy
 
 CLEAR = 0.01  # bit
@@ -18,11 +19,13 @@ SPOT_CHECK = 2**14  # samples
 LEAST_PERIOD = 32  # a shorter loop is a test pattern, and no sample of p
 
 
+@lru_cache(maxsize=2)  # several checks of one call take the same rows
 def spot_check(count: int) -> IntArray:
     """Enough rows to tell whether a fit would gain. A stride could divide the period of a loop."""
     if count <= SPOT_CHECK:
-        return np.arange(count)
-    return np.sort(np.random.default_rng(0).choice(count, SPOT_CHECK, replace=False, shuffle=False))
+        return read_only(np.arange(count))
+    rows = np.random.default_rng(0).choice(count, SPOT_CHECK, replace=False, shuffle=False)
+    return read_only(np.sort(rows))
 
 
 def one_period(symbols: IntArray) -> IntArray:
@@ -67,4 +70,4 @@ def gain_warning(gains: FloatArray, cause: str) -> list[str]:
 
 def warn(messages: list[str]) -> None:
     for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warnings.warn(message, UserWarning, stacklevel=4)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcs_core import validation as check
+from pcs_core.arrays import ignoring_underflow
 from pcs_oracle._common.ending import not_given, report_on_a_step
 from pcs_oracle._common.estimators import (
     SCORE_FUNCTION,
@@ -31,6 +32,7 @@ from pcs_oracle._graph.weights import Weights, judge_weights
 from pcs_oracle._report import Report
 
 
+@ignoring_underflow
 def check_loss(
     loss: Any,
     parameters: Any,
@@ -63,7 +65,7 @@ def check_loss(
     graph = Graph(loss, parameters, indices=indices, demapped=demapped, x=x, p=p, y=y)
     constraint = checked_constraint(channel, constraint)
     use_grad = check.choice("use_grad", use_grad, (False, True))
-    with graph.leaving_no_trace(), np.errstate(under="ignore"):
+    with graph.leaving_no_trace():
         return _judge(read_inputs(graph, labels, use_grad=use_grad), channel, constraint)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_core.arrays import LN2
+from pcs_core.arrays import LN2, ignoring_underflow
 from pcs_oracle._common.ending import not_given, report_on_a_step
 from pcs_oracle._common.estimators import name_of
 from pcs_oracle._common.findings import Finding, finding_of
@@ -30,6 +30,7 @@ class _NotGiven:
 _NOT_GIVEN: Any = _NotGiven()
 
 
+@ignoring_underflow
 def check_step(
     *,
     points: Any,
