@@ -42,7 +42,7 @@ def _check_version(version: Any, newest: int = 1) -> None:
 
 def _same(each: Any) -> Any:
     """What all operating points share."""
-    if any(not np.array_equal(it, each[0]) for it in each):
+    if not all(it is each[0] or np.array_equal(it, each[0]) for it in each):
         raise ValueError(POINTS_DIFFER)
     return each[0]
 
