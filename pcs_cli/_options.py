@@ -207,7 +207,12 @@ _COMMANDS: dict[Any, Options] = {
     | _DEMAPPER
     | _SEED
     | {
-        "--received": _value("Y,Y,...", "the values to demap, as 0.3,-1 or 0.3+0.9j", "six samples")
+        "--received": _value(
+            "Y,Y,...",
+            "the values to demap, as 0.3,-1 or 0.3+0.9j; above two dimensions, a symbol is D real "
+            "values or two complex ones",
+            "six samples",
+        )
     },
     _oracle.vectors: _VECTORS,
     _oracle.check: _CHECK | _JSON,

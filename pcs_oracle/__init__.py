@@ -1,8 +1,10 @@
 """Check an implementation of MI or BMI and its gradient, and name its mistake.
 
+    report = pcs_oracle.check_loss(loss, optimizer, indices=indices, demapped=logits, x=x, p=p)
     report = pcs_oracle.check(mine, parameter="logits", method="any")
 
-where `mine(case)` returns the rate in bit and, if it has one, its gradient in `case.parameters`.
+The first judges one step of a PyTorch loop, before backward(). The second runs fixed cases:
+`mine(case)` returns the rate in bit and, if it has one, its gradient in `case.parameters`.
 See docs/oracle.md.
 
 `check` and its kin start in _checks, _sampled and _vectors, and stand on the folder _answer.

@@ -12,7 +12,7 @@ class Report:
     detectable_value_bias, detectable_gradient_bias: from `check_sampled`, in bit. A bias of this
         size in the value, or in any entry of the gradient in p, fails at least half of the time.
     rate, gap: from `check_result`, in bit. The exact rate of p, and the best known rate less that.
-        `check_step` gives the rate where it knows the channel.
+        `check_loss` and `check_step` give the rate where they know the channel.
     unjudged: what the answer claims, but the check could not tell from a mistake: any of "value",
         "gradient", "entropy_term", "sampling_term", "prior_term", "normalization_term",
         "noise_term", "transmitter" and "sampler". A pass is partial unless this is empty.

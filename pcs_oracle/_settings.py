@@ -68,7 +68,8 @@ def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> 
     if not isinstance(channel := keywords.get("channel", ""), str):
         raise ValueError(
             f"channel is {channel!r:.40}, but the fixed cases have their own; choose from 'awgn', "
-            "'imdd', 'fiber'. check_step, compare and check_result take a channel object"
+            "'imdd', 'fiber'. check_loss, check_step, compare and check_result take a channel "
+            "object"
         )
     checked = {
         name: check.choice(name, keywords.get(name, options[0]), options)

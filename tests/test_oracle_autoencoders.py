@@ -97,7 +97,7 @@ def test_noise_that_repeats_is_not_called_a_bias():
     report = pcs_oracle.check_sampled(
         code("own noise"), parameter="logits", calls=150, constellation=pr.pam(4)
     )
-    assert not report.passed and "own noise, use check_step" in said(report)
+    assert not report.passed and "own noise, use check_loss or check_step" in said(report)
     assert "straight-through" not in said(report)
 
 

@@ -42,13 +42,13 @@ _SCORE_FUNCTION = (
     "weights p / q and for gradient addition."
 )
 _CENTRED = (
-    "The code centres its points, and the cases are not centred, so it may be right. check_step "
-    "takes centred points. To use this check, leave out the centring."
+    "The code centres its points, and the cases are not centred, so it may be right. check_loss "
+    "and check_step take centred points. To use this check, leave out the centring."
 )
 _OTHER_CHECKS = (
     'If the code draws its own symbols, return them as "indices". If it draws its own noise, use '
-    "check_step; or check_sampled, if the noise is new in each call. If it integrates, pass "
-    'method="exact", with its error as tolerance.'
+    "check_loss or check_step; or check_sampled, if the noise is new in each call. If it "
+    'integrates, pass method="exact", with its error as tolerance.'
 )
 
 

@@ -66,7 +66,7 @@ class _Probe:
         if same.mean() < 1 - MOST_FLIPS:
             raise NoAnswer(
                 "its indices jump between nearly equal cases; draw the same ones in every call, or "
-                "use check_step"
+                "use check_loss or check_step"
             )
         return np.where(same, _checked_scores(answer, self.omega) - self.scores, np.nan)
 
@@ -97,8 +97,8 @@ class _Probe:
         if slope.error > BLURRED:
             raise NoAnswer(
                 "its scores jump between nearly equal cases, as from noise of its own, dropout, or "
-                'symbols of its own that it does not return as "indices". check_step judges such '
-                "code as it is"
+                'symbols of its own that it does not return as "indices". check_loss and '
+                "check_step take such code"
             )
         return slope
 

@@ -101,7 +101,7 @@ class _Probe:
         if not np.allclose(answer["scores"], again, RESOLUTION, RESOLUTION, equal_nan=True):
             raise NoAnswer(
                 "samples with the same symbol and noise got different scores, as from noise of "
-                "the code's own or from dropout. check_step judges such code as it is"
+                "the code's own or from dropout. check_loss and check_step take such code"
             )
         return table
 
