@@ -40,6 +40,7 @@ def test_random_right_loops_pass(seeds):
     for seed in seeds:
         report = judged(quick(random_loop(seed)))
         assert report.passed and not report.mistakes, (seed, report)
+        assert report.unjudged or len(report.text.splitlines()) <= 6, (seed, report)
 
 
 CLEAR = {
@@ -124,7 +125,7 @@ def test_gradient_addition_by_hand_needs_use_grad_and_is_told_so():
 
 @pytest.mark.parametrize(
     ("traits", "line"),
-    [({"penalty": True}, "penalty"), ({"source": "raw w"}, "remove that before a step")],
+    [({"penalty": True}, "penalty"), ({"source": "raw w"}, "has a part along p")],
     ids=str,
 )
 def test_a_pass_has_a_line_only_where_it_is_due(traits, line):

@@ -107,8 +107,8 @@ MIXED_UNITS = ((1, LN2), (LN2, 1), (1, 1 / LN2), (1 / LN2, 1))
 
 # This is no mistake, but it becomes one in a step of the optimiser.
 UNNORMALIZED_P = (
-    "This is the paper's (3), with p = w q not normalised. It has a part along p: remove that "
-    "before a step, as gradient - q * (w @ gradient), or normalise p in the graph."
+    "This is the paper's (3): with p = w q it has a part along p. Normalise p, or step along "
+    "gradient - q * (w @ gradient)."
 )
 
 

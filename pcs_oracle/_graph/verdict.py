@@ -147,9 +147,5 @@ def _what_is_trained(inputs: Inputs, draw: Draw) -> Finding:
         line = (
             "The step trains p." if inputs.x is None else "The step trains p, and not the points."
         )
-    penalty = (
-        ["The loss has a penalty or further term in other parameters than p's."]
-        if has_penalty
-        else []
-    )
+    penalty = ["A penalty acts on other parameters than p's."] if has_penalty else []
     return Finding([line, *penalty])
