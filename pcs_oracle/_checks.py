@@ -1,5 +1,6 @@
 """The checks of code that is given its samples or that integrates, and of a learned p."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -105,7 +106,8 @@ def compare(
     The value or the gradient may be None. points_gradient: (M, D), or complex as d/dI + j d/dQ.
     The gradient in weights or logits is taken at w = p / q or at normalised logits.
     """
-    refuse_unknown(unknown, list(compare.__kwdefaults__ or ()))
+    arguments = inspect.signature(compare).parameters.values()
+    refuse_unknown(unknown, [it.name for it in arguments if it.kind is it.KEYWORD_ONLY])
     if parameter == "weights" and batch is None:
         raise ValueError('parameter="weights" needs the batch, for its composition q')
     settings = _settings_for(

@@ -116,7 +116,7 @@ def test_every_partial_normalisation_is_named(parameter, own):
         is_3 = parameter == "weights" and len({*raw} - {"prior"}) == 3
         right = is_3 or not {*raw} - {"prior"}
         assert (report.passed, report.mistakes) == (right, [] if right else ["partly_normalized"])
-        assert ("before a step" in " ".join(report.text.split())) == is_3
+        assert ("or step along" in " ".join(report.text.split())) == is_3
 
 
 @crossing
