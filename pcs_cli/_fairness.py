@@ -35,11 +35,11 @@ def _warn_of_powers(args: Namespace, point: OperatingPoint, rival: pr.Constellat
     sent = float(point.distribution @ yours)
     pairs = [(sent, theirs.mean()), (yours.mean(), theirs.mean()), (yours.max(), theirs.max())]
     if not any(np.isclose(a, b, rtol=10 ** (SAME_POWER / 10) - 1, atol=0) for a, b in pairs):
-        cure = "" if args.sigma1 else "Pass --constraint average or peak, or scale them alike."
+        cure = "Scale" if args.sigma1 else "Pass --constraint average or peak, or scale"
         notice(
             f"warning: the points are sent unscaled, yours with the power {sent:.4g} and those of "
             f"{args.compare} with {theirs.mean():.4g}, so the rivals are not comparable. "
-            f"{cure or 'Scale them alike.'}"
+            f"{cure} them alike."
         )
 
 

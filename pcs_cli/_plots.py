@@ -126,7 +126,7 @@ def plot_results(
     place = list(point.place)
     further: list[Callable[[Any], None]] = []
     if legend and curve is not None:
-        further = [lambda axes: _draw_curve(axes, curve, row, legend.metric.upper())]
+        further = [lambda axes: _draw_curve(axes, curve, row, legend)]
     elif legend and len(rows) == 1:
         further = [lambda axes: _draw_rivals(axes, row, legend)]
     elif len(rows) > 1:
@@ -178,10 +178,10 @@ def _draw_points(axes: Any, c: pr.Constellation, p: Any, view: _View, *, labelle
             axes.annotate("".join(map(str, bits)), at, fontsize=8 if len(c) <= 16 else 5, **style)
 
 
-def _draw_curve(axes: Any, curve: Curve, row: Row, metric: str) -> None:
+def _draw_curve(axes: Any, curve: Curve, row: Row, legend: Legend) -> None:
     """The rate is flat after a few epochs, but its gap to the optimum keeps falling."""
-    rates, lines = np.array(curve.rates), Legend(metric, "learned").lines
-    look = {"label": lines[metric].name, "color": lines[metric].color}
+    rates, lines, metric = np.array(curve.rates), legend.lines, legend.metric.upper()
+    look = {"label": legend.name, "color": lines[legend.metric].color}
     if "optimum" in row and (rates < row["optimum"] - LEAST_GAP).any():
         gaps = row["optimum"] - rates
         axes.semilogy(curve.epochs, np.where(gaps > LEAST_GAP, gaps, np.nan), **look)

@@ -106,7 +106,7 @@ def bit_classes(bits: IntArray) -> FloatArray:
 
 def label_integers(bits: IntArray) -> IntArray:
     """Each row of bits, most significant first, as one integer."""
-    return bits @ (1 << np.arange(bits.shape[1]))[::-1]
+    return bits @ (1 << np.arange(bits.shape[-1]))[::-1]
 
 
 def require_constellation(constellation: object) -> None:

@@ -343,7 +343,7 @@ def test_a_gap_of_rounding_does_not_stretch_the_logarithmic_axis():
     pytest.importorskip("matplotlib")
     axes, rivals = _plots.new_figure(1)[1][0], {"uniform": 1.9, "maxwell_boltzmann": 2 - 1e-15}
     curve = _plots.Curve([0, 1, 2], [1.9, 1.999, 2 - 1e-15])
-    _plots._draw_curve(axes, curve, rivals | {"optimum": 2}, "MI")
+    _plots._draw_curve(axes, curve, rivals | {"optimum": 2}, _plots.Legend("mi", "learned"))
     assert axes.get_yscale() == "log" and 1e-4 < axes.get_ylim()[0] < 1e-3
 
 

@@ -51,10 +51,10 @@ def _right_forms(reading: Reading, reference: Estimator) -> Iterator[Reading]:
 
     no_prior = np.zeros(len(trial.p))  # that term is the same in all
     right = plain @ parts(reference, mean_scores, no_prior)
+    usual = [it / LN2 for it in usual_baselines(symbols, mean_scores)]
     for estimator, factors in product(candidates, rows):
         change = factors @ parts(estimator, mean_scores, no_prior) - right
         without, effect = _changed(reading, change / LN2), -factors.sampling * estimator.kappa
-        usual = [it / LN2 for it in usual_baselines(symbols, mean_scores)]
         for baseline in usual + _fitted_baseline(without, effect):
             yield replace(_changed(without, baseline * effect), baseline=baseline)
 

@@ -79,7 +79,7 @@ def estimators(symbols: Symbols, *, trains_p: bool = True) -> dict[str, Estimato
 
 
 def _absent_symbols(symbols: Symbols) -> Faults:
-    absent = (symbols.q == 0) & (symbols.p > 0)
+    absent = symbols.absent
     mass = symbols.p[absent].sum()
     if mass <= symbols.rounding:
         return ()
@@ -121,7 +121,7 @@ def sampler_doubts(estimator: Estimator, *, may_be_score_function: bool) -> Iter
 
 def on_absent_symbols(estimator: Estimator, baseline: float, mean_score: float) -> list[Finding]:
     """Gradient addition gives an absent symbol the score 0, unless a baseline is subtracted."""
-    absent = (estimator.symbols.q == 0) & (estimator.symbols.p > 0)
+    absent = estimator.symbols.absent
     is_cured = abs(baseline - mean_score) <= abs(mean_score) / 2
     if estimator.name != ADDITION or absent.mean() < MANY_ABSENT or is_cured:
         return []

@@ -30,6 +30,11 @@ class Symbols:
         return self.counts / len(self.sent)
 
     @cached_property
+    def absent(self) -> Array:
+        """Which symbols the batch lacks, although their p is not 0."""
+        return (self.counts == 0) & (self.p > 0)
+
+    @cached_property
     def surprisal(self) -> Array:
         return surprisal(self.p)
 

@@ -49,18 +49,19 @@ def reception(
         present = p * (source.counts > 0)
         channel = memoryless(channel, from_rows(points), present / present.sum(), source.q)
 
-    powers, doubt = _powers(inputs, points, power_weights, _constraint(channel, constraint))
+    constraint = _constraint(channel, constraint)
+    powers, doubt = _powers(inputs, points, power_weights, constraint)
     roots = np.sqrt(source.for_each_symbol(powers))[:, None]
     x, y = x / roots[source.sent], y / roots[source.sent]
     rounding = "float64" if inputs.precision == "float64" else "float32"
     noise = judge_noise(source, channel, x, y, precision=rounding, doubt=doubt)
     findings = [on_the_noise(noise)]
-    is_known = has_one_p and source.counts[p > 0].all() and x.shape[1] <= MAX_DIMENSIONS
+    is_known = has_one_p and not source.absent.any() and x.shape[1] <= MAX_DIMENSIONS
     if findings[0].wrong or not (weights and is_known and hasattr(channel, "log_likelihood")):
         return findings, None
 
     scoring, estimator = weights.output.scoring, weights.fitting[0].estimator
-    (power,), _ = _powers(inputs, points, p, _constraint(channel, constraint))
+    (power,), _ = _powers(inputs, points, p, constraint)
     rate = exact_rate(channel, points / np.sqrt(power), p, scoring.bits)
     demapper = on_the_demapper(scoring, estimator, channel, points / roots, y)
     return [*findings, *on_the_rate(rate), *demapper], rate

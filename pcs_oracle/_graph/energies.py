@@ -37,9 +37,9 @@ class Energies:
     def of_symbols(self) -> Array:
         return (self.points**2).sum(axis=1)
 
-    @cached_property
+    @property
     def absent(self) -> Array:
-        return (self.inputs.source.counts == 0) & (self.inputs.source.p > 0)
+        return self.inputs.source.absent
 
     @cached_property
     def filled(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core import validation as check
-from pcs_core.constellation import label_bits
+from pcs_core.constellation import label_bits, label_integers
 from pcs_oracle._common.arrays import Array
 from pcs_oracle._graph.autograd import Backward, Graph
 from pcs_oracle._graph.source import Source, read_source
@@ -114,8 +114,7 @@ def _symbols(
 
 def _labelled(rows: Array, labels: Array) -> Array:
     """The symbols whose labels these rows of bits are."""
-    places = 2 ** np.arange(labels.shape[1])
-    numbers, known = rows @ places, labels @ places
+    numbers, known = label_integers(rows), label_integers(labels)
     if not np.isin(numbers, known).all():
         raise ValueError("indices has a row of bits that is not in labels; pass the loop's labels")
     order = np.argsort(known)

@@ -77,10 +77,7 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
         forms, on_p = judge_gradient(inputs, weights, is_soft=draw.is_soft)
         findings += on_p
 
-    subject, used = (
-        [inputs.precision],
-        list(estimators(source, trains_p=source.is_trained).values()),
-    )
+    subject = [inputs.precision]
     if weights:
         fitting = [it.carried.weighting for it in forms] or weights.fitting
         used = list(dict.fromkeys(it.estimator for it in fitting))
@@ -92,6 +89,8 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
             findings += on_absent_symbols(
                 used[0], form.baseline, weights.output.scoring.scores.value.mean()
             )
+    else:
+        used = list(estimators(source, trains_p=source.is_trained).values())
 
     trained = _what_is_trained(inputs, draw)
     findings += [trained, *on_the_draw(draw)]

@@ -9,7 +9,6 @@ from pcs_oracle._common.findings import Faults
 from pcs_oracle._step.gradients import Difference, Fit, p_fits, points_difference
 from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.losses import Loss
-from pcs_oracle._step.prior import holds_prior
 from pcs_oracle._step.scalings import scalings
 from pcs_oracle._step.table import table_for
 from pcs_oracle._step.transmitter import Transmitter, transmitters
@@ -67,14 +66,16 @@ class Form:
         return len(self.faults) + 0.5 * (self.factor != 1) + 1.5 * self.fits_anything
 
 
-def forms_of(step: Step, fitting: list[Loss], *, with_factor: bool) -> Iterator[Form]:
+def forms_of(
+    step: Step, fitting: list[Loss], *, with_factor: bool, needs_prior: bool
+) -> Iterator[Form]:
     """Those that give x, for some losses that share a scoring and an estimator."""
     if not fitting:
         return
     scoring, estimator, tables = fitting[0].scoring, fitting[0].estimator, {}
     if step.trains_p:
-        prior, needed = scoring.prior_term(estimator.sample_weights, step.p), holds_prior(step)
-        tables = {it: table_for(step, it, prior, needs_prior=bool(needed)) for it in fitting}
+        prior = scoring.prior_term(estimator.sample_weights, step.p)
+        tables = {it: table_for(step, it, prior, needs_prior=needs_prior) for it in fitting}
     for convention, scaling in product(step.conventions(), scalings(step, estimator)):
         for transmitter, loss in product(transmitters(convention, scaling), fitting):
             in_points = points_difference(convention, loss, transmitter)

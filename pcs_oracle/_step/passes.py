@@ -1,5 +1,6 @@
 """Find the forms that explain a step: by its loss and its gradients, or by the gradients alone."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -14,6 +15,7 @@ from pcs_oracle._step.forms import MOST_FAULTS, Form, forms_of
 from pcs_oracle._step.gradients import is_usual
 from pcs_oracle._step.inputs import Step
 from pcs_oracle._step.losses import Loss, any_loss, losses
+from pcs_oracle._step.prior import holds_prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,13 @@ class Explanation:
         return list(
             scorings(step.demapped, step.sent, len(step.p), step.labels, is_squashed=squashed)
         )
+
+    @cached_property
+    def _needs_prior(self) -> bool:
+        return self.step.trains_p and bool(holds_prior(self.step))
+
+    def _forms(self, fitting: list[Loss], *, with_factor: bool) -> Iterator[Form]:
+        return forms_of(self.step, fitting, with_factor=with_factor, needs_prior=self._needs_prior)
 
     @cached_property
     def estimators(self) -> list[Estimator]:
@@ -48,7 +57,7 @@ class Explanation:
         for with_factor, scoring in product(ways, self._scorings):
             for estimator in self.estimators:
                 fitting = [it for it in losses(step, scoring, estimator) if it.fits]
-                forms += forms_of(step, fitting, with_factor=with_factor)
+                forms += self._forms(fitting, with_factor=with_factor)
             if any(it.cost == 0 and it.excess <= 1 for it in forms):
                 break
         return forms
@@ -60,7 +69,7 @@ class Explanation:
         if not (step.trains_p or step.trains_points):
             return []
         pairs = product(self._scorings if step.trains_p else self._scorings[:1], self.estimators)
-        return [it for pair in pairs for it in forms_of(step, [any_loss(*pair)], with_factor=True)]
+        return [it for pair in pairs for it in self._forms([any_loss(*pair)], with_factor=True)]
 
     @cached_property
     def of_all(self) -> list[Form]:
