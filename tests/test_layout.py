@@ -58,7 +58,14 @@ def test_imports_point_down_and_use_only_public_names(path):
         elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
             assert node.attr in [*pr.__all__, "__version__"]
         elif isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[-1]:
-            of_others = ("_cache", "_compile_for_args", "_getvalue", "_exit", "_replace")
+            of_others = (
+                "_cache",
+                "_compile_for_args",
+                "_getvalue",
+                "_exit",
+                "_replace",
+                "_saved_result",
+            )
             assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr
 
 

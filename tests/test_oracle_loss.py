@@ -76,6 +76,17 @@ def test_random_wrong_loops_get_no_false_name_and_no_full_pass(seeds):
             assert not report.passed or word in report.unjudged, (loop, report)
 
 
+@pytest.mark.parametrize("mistake", ["batch_power", "uniform_normalization"])
+def test_under_autocast_one_wrong_power_is_not_taken_for_another(mistake):
+    loops = (Loop(seed, (mistake,), "autocast", mapper="on the batch") for seed in range(12))
+    names = [judged(loop, channel=None).mistakes for loop in loops]
+    assert all(it in ([], [mistake]) for it in names) and names.count([mistake]) >= 9, names
+
+
+def test_the_noise_is_unjudged_where_the_power_is_free():
+    assert judged(Loop(flaws=("free power",))).unjudged == ["transmitter"]
+
+
 @pytest.mark.parametrize(
     ("flaw", "test", "seen"),
     [

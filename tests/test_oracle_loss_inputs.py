@@ -166,10 +166,11 @@ def test_a_term_that_never_reaches_the_optimiser_is_missing():
     assert check(it, loss=loss, use_grad=True).mistakes == ["missing_sampling_term"]
 
 
+@pytest.mark.parametrize("squash", [lambda it: it.softmax(1), torch.exp], ids=["softmax", "exp"])
 @pytest.mark.parametrize("spread", [0.0, 0.5])
-def test_the_information_density_may_be_taken_from_probabilities(spread):
+def test_the_information_density_may_be_taken_from_likelihoods(spread, squash):
     it = forward(logits=nn.Parameter(spread * torch.linspace(-1, 1, 8)))
-    likelihoods = it.out.softmax(1)
+    likelihoods = squash(it.out)
     density = (likelihoods[range(N), it.sent] / (likelihoods @ it.p)).log2()
     weighted = (it.p / it.p.detach())[it.sent] * density
     assert_full_pass(check(it, loss=3 - weighted.mean(), demapped=likelihoods))
@@ -189,6 +190,98 @@ def test_one_hot_rows_that_carry_a_gradient_are_a_straight_through_draw():
     loss = F.cross_entropy(out, hot) + it.p @ it.p.log2()
     report = check(it, loss=loss, indices=hot, demapped=out, x=None)
     assert report.mistakes == ["mixed_units", "straight_through"]
+
+
+def gumbel_step(draw, detach=lambda it: it, rows=1):
+    """Fixed points, whose power comes from a softmax of its own with a row for each sample."""
+    torch.manual_seed(0)
+    logits, demapper = nn.Parameter(torch.randn(rows, 8) / 2), nn.Linear(1, 8)
+    p, points, each = logits.softmax(1), torch.arange(-7.0, 8, 2), logits.expand(N, 8)
+    hot = draw(each)
+    x = hot @ points / (detach(each.softmax(1)) @ points**2).sqrt()
+    out, sent = demapper((x + 0.2 * torch.randn(N))[:, None]), hot.argmax(1)
+    loss = F.cross_entropy(out, sent) + (p * p.log()).sum(1).mean()
+    return pcs_oracle.check_loss(loss, [logits, demapper], indices=sent, demapped=out, x=x, p=p)
+
+
+def hardened(soft):
+    return F.one_hot(soft.argmax(1), 8) + soft - soft.detach()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda it: F.gumbel_softmax(it, 10, hard=True),
+        lambda it: hardened(torch.distributions.RelaxedOneHotCategorical(2.0, logits=it).rsample()),
+    ],
+    ids=["softmax", "exp"],
+)
+def test_the_power_is_judged_beside_a_straight_through_draw(draw):
+    right, wrong = gumbel_step(draw), gumbel_step(draw, torch.detach)
+    assert right.mistakes == ["straight_through"] and not right.unjudged
+    assert wrong.mistakes == ["straight_through", "missing_normalization_term"]
+
+
+def test_a_draw_in_the_graph_is_named_where_no_two_samples_are_alike():
+    assert gumbel_step(F.gumbel_softmax).mistakes == ["straight_through"]
+    for detach, name in [(lambda it: it, "straight_through"), (torch.detach, "missing_sampling")]:
+        report = gumbel_step(lambda it, f=detach: f(F.gumbel_softmax(it, hard=True)), rows=N)
+        assert len(report.mistakes) == 1 and report.mistakes[0].startswith(name)
+
+
+def test_the_power_is_judged_where_each_symbol_is_sent_once():
+    def judged(power, noise=0.0):
+        torch.manual_seed(0)
+        logits, points = nn.Parameter(torch.randn(4, 8) / 2), nn.Parameter(torch.randn(8, 2))
+        p, sent = logits.softmax(1), torch.arange(8).expand(4, 8)
+        x = points / power(p, points.square().sum(1)).sqrt().view(-1, 1, 1).expand(4, 1, 1)
+        x = x + noise * torch.randn_like(x)
+        out = nn.Linear(2, 8)(x + 0.3 * torch.randn_like(x))
+        loss = p * (F.cross_entropy(out.transpose(1, 2), sent, reduction="none") + p.log())
+        return pcs_oracle.check_loss(loss, [logits, points], indices=sent, demapped=out, x=x, p=p)
+
+    assert_full_pass(judged(torch.matmul))
+    assert judged(lambda p, energy: p.detach() @ energy).mistakes == ["missing_normalization_term"]
+    noisy = judged(torch.matmul, noise=0.5)
+    assert noisy.passed and noisy.unjudged == ["normalization_term"]
+
+
+@pytest.mark.parametrize("of_bits", [False, True])
+def test_one_hot_rows_and_bits_may_lie_in_the_channels_of_a_convolution(of_bits):
+    torch.manual_seed(0)
+    sent = torch.randint(8, (16, 48))
+    rows = (sent[..., None] >> torch.tensor([2, 1, 0])) % 2 if of_bits else F.one_hot(sent)
+    rows = rows.transpose(1, 2).float()
+    mapper, demapper = nn.Conv1d(rows.shape[1], 2, 1), nn.Conv1d(2, rows.shape[1], 1)
+    x = mapper(rows) / mapper(rows).square().mean().sqrt()
+    out = demapper(x + 0.3 * torch.randn_like(x))
+    loss = (F.binary_cross_entropy_with_logits if of_bits else F.cross_entropy)(out, rows)
+    given = {"indices": rows, "demapped": out, "x": x}
+    assert_full_pass(pcs_oracle.check_loss(loss, [mapper, demapper], **given))
+    assert_full_pass(pcs_oracle.check_loss(loss, [mapper, demapper], labels=range(8), **given))
+
+
+def test_a_stream_of_bits_takes_labels():
+    torch.manual_seed(0)
+    bits, points = torch.randint(2, (4, 600)).float(), nn.Parameter(torch.randn(8, 2))
+    x = F.normalize(points)[(bits.view(4, -1, 3) @ torch.tensor([4.0, 2, 1])).long()]
+    out = nn.Linear(2, 3)(x + 0.3 * torch.randn_like(x)).flatten(1)
+    arguments = F.binary_cross_entropy_with_logits(out, bits), points
+    given = {"indices": bits, "demapped": out, "x": x}
+    assert_full_pass(pcs_oracle.check_loss(*arguments, labels=range(8), **given))
+    with pytest.raises(ValueError, match="if these are bits, pass labels"):
+        pcs_oracle.check_loss(*arguments, **given)
+
+
+def test_one_logit_outside_0_and_1_settles_that_they_are_logits():
+    torch.manual_seed(0)
+    sent, out = torch.arange(4 * N) % 4, 0.4 + 0.2 * torch.rand(4 * N, 2)
+    out[4] = 1.1  # right, and so with a small gradient
+    bits = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]])
+    out = out @ nn.Parameter(torch.eye(2))
+    loss = F.binary_cross_entropy_with_logits(out, 1 - bits[sent])
+    report = pcs_oracle.check_loss(loss, out, indices=sent, demapped=out, labels=bits)
+    assert report.passed and "ln P(0) / P(1) for each bit." in said(report)
 
 
 def test_points_that_tie_for_the_peak_are_unjudged():

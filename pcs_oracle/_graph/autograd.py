@@ -14,6 +14,7 @@ from pcs_oracle._common.arrays import Array
 _SHAPING = ("View", "Reshape", "Squeeze", "Unsqueeze", "Permute", "Transpose", "ToCopy", "Clone")
 _SCALING = ("MulBackward", "NegBackward")
 _SQUASHING = ("Sigmoid", "Softmax")
+_DRAWING = ("Softmax", "LogSoftmax", "ExpBackward")
 _LINEAR = ("Addmm", "Mm", "Linear", "Convolution", "NativeBatchNorm")
 
 
@@ -191,16 +192,40 @@ class Graph:
             )
         return vector
 
+    @contextmanager
+    def without_soft_draws(self, samples: int, p: Array) -> Iterator[bool]:
+        """No gradient passes through the indices, nor through a softmax that draws for x.
+
+        That has a row for each sample, and the first is no copy of that sample's p. It yields
+        whether there is such a softmax.
+        """
+
+        def draws(node: Any) -> bool:
+            if not node.name().startswith(_DRAWING):
+                return False
+            if (rows := node._saved_result).numel() != samples * len(p):
+                return False
+            first = self.values(rows.reshape(samples, -1)[0])
+            first = np.exp(first) if node.name().startswith("Log") else first
+            return not np.allclose(first * p.sum(), p * first.sum(), rtol=0.03, atol=0)
+
+        def zeros(gradients: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(it if it is None else self.torch.zeros_like(it) for it in gradients)
+
+        with ExitStack() as hooks:
+            found = list(filter(draws, _nodes_behind(self._x_and_its_base())))
+            for node in found:
+                hooks.enter_context(node.register_prehook(zeros))
+            if self.is_attached("indices"):
+                hooks.enter_context(self.tensors["indices"].register_hook(self.torch.zeros_like))
+            yield bool(found)
+
     def precision(self) -> str:
         """The coarsest that any operation has. Autocast leaves no mark on the tensors at hand."""
         tensors = [self.loss, *filter(self.torch.is_tensor, self.tensors.values())]
         types = {it.dtype for it in tensors if it is not self.tensors["indices"]}
-        nodes, seen = [it.grad_fn for it in tensors], set()
-        while nodes:
-            if (node := nodes.pop()) is not None and node not in seen:
-                seen.add(node)
-                types |= {it.dtype for it in getattr(node, "_input_metadata", ())}
-                nodes += [following for following, _ in node.next_functions]
+        for node in _nodes_behind(tensors):
+            types |= {it.dtype for it in getattr(node, "_input_metadata", ())}
         names = " ".join(map(str, types))
         if "float16" in names:
             return "half precision"
@@ -217,3 +242,12 @@ class Graph:
         if node is None or not node.name().startswith(_SQUASHING + _LINEAR):
             return None
         return bool(node.name().startswith(_SQUASHING))
+
+
+def _nodes_behind(tensors: list[Any]) -> set[Any]:
+    waiting, seen = [it.grad_fn for it in tensors], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return seen

@@ -23,6 +23,10 @@ CUT_CHANNEL = Finding(
     ],
     "the channel is cut from the graph",
 )
+UNKNOWN_POWER = Finding(
+    ["Not judged: the noise. It does not show which power of x the SNR refers to."],
+    unjudged=("transmitter",),
+)
 
 
 def reception(

@@ -35,18 +35,23 @@ def judge_draw(inputs: Inputs) -> Draw:
         return seen._replace(obstacle="Pass x, the samples that went into the channel.")
     source, x, limits = inputs.source, inputs.x.values, LIMITS[inputs.precision]
     rng, own = np.random.default_rng(2), source.own
+    of_a_soft_draw = source.typical * np.linalg.norm(x)
     signs = rng.choice([-1.0, 1.0], x.shape)
     typical = inputs.through_x(signs)
     seen = seen._replace(trains_points=bool(typical[~own].any()), moves=bool(typical.any()))
+    with inputs.without_soft_draws() as has_softmax:
+        cut = typical - inputs.through_x(signs) if has_softmax else 0 * typical
+    if np.linalg.norm(cut[own]) > limits.draw * of_a_soft_draw > 0:
+        seen = seen._replace(in_graph=float(np.linalg.norm(cut[own]) / of_a_soft_draw))
 
-    first, second = _pairs(source.sent)
-    points, size = source.means(x), np.sqrt((x**2).mean())
-    if not len(first):
-        return seen._replace(obstacle="No symbol is sent twice under one p; check a larger batch.")
-    if not size or np.abs(x - points[source.sent]).max() > limits.same_point * np.abs(x).max():
+    (first, second), points = _pairs(source.sent), source.means(x)
+    if not len(first) and source.absent.any():  # or else the symbols are listed, and not drawn
+        return seen._replace(obstacle="No symbol is sent twice under one p; send more under each.")
+    if not x.any() or np.abs(x - points[source.sent]).max() > limits.same_point * np.abs(x).max():
         obstacle = (
             "x differs among the samples of one symbol, or is 0. Pass it as it was before the "
-            "channel and any filter; after x += noise it is y, so write y = x + noise."
+            "channel and any filter; after x += noise it is y, so write y = x + noise. A soft "
+            "Gumbel-softmax sends mixtures of the points; draw whole symbols."
         )
         return seen._replace(obstacle=obstacle)
 
@@ -60,7 +65,6 @@ def judge_draw(inputs: Inputs) -> Draw:
             "Gumbel-softmax draws the symbols, pass p, attached."
         )
         return seen._replace(obstacle=obstacle)
-    of_a_soft_draw = source.typical * np.sqrt(x.size) * size
     share = np.linalg.norm(left[own]) / (max(np.linalg.norm(typical[own]), of_a_soft_draw) or 1)
     seen = seen._replace(points=points)
     return seen._replace(in_graph=float(share)) if share > limits.draw else seen

@@ -172,10 +172,13 @@ def _carry(inputs: Inputs, weights: Weights, weighting: Weighting) -> Carried:
 
 
 def _usual_baselines(source: Source, mean_scores: Array) -> Array:
-    """With one number for each symbol: means over the batch, and over each row's part of it."""
+    """With one number for each symbol: means over the batch, and over each row's part of it.
+
+    The mean of a single sample is no baseline, as it takes the whole term away.
+    """
     usual = [np.full(len(source.p), it) for it in usual_baselines(source, mean_scores) if it]
-    for reward in mean_scores, mean_scores + source.surprisal:
-        if len(source.shares) > 1:
+    if len(source.shares) > 1 and source.by_row(source.counts).sum(axis=1).min() > 1:
+        for reward in mean_scores, mean_scores + source.surprisal:
             means = source.by_row(source.q * reward).sum(axis=1) / source.shares
             usual.append(source.for_each_symbol(means))
     return np.reshape(usual, (-1, len(source.p)))

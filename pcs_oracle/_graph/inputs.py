@@ -1,5 +1,6 @@
 """The arguments of `check_loss`, as checked arrays with a row for each sample."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
@@ -50,6 +51,11 @@ class Inputs:
         assert self.x is not None
         return self.graph.vjp("x", self.x.as_in_the_tensor(v))
 
+    def without_soft_draws(self) -> AbstractContextManager[bool]:
+        source = self.source
+        rows = source.by_row(source.p)
+        return self.graph.without_soft_draws(len(source.sent), rows[source.groups[0]])
+
 
 def read_inputs(graph: Graph, labels: Any, *, use_grad: bool) -> Inputs:
     def array(name: str) -> Array:
@@ -67,6 +73,11 @@ def read_inputs(graph: Graph, labels: Any, *, use_grad: bool) -> Inputs:
     indices, labels = _symbols(array("indices"), output.size, known, labels)
 
     output = _rows("demapped", output, indices.shape)
+    if not known and labels is None and output.shape[1] == 1:
+        raise ValueError(
+            "demapped has one number for each entry of indices; if these are bits, pass labels, "
+            "which say how many of them make a symbol"
+        )
     size = check.count(
         "the number of symbols", known or (output.shape[1] if labels is None else len(labels)), 2
     )
@@ -99,17 +110,35 @@ def _symbols(
         raise ValueError(
             "indices must hold integers, one-hot rows or rows of bits. Of soft rows, take argmax"
         )
-    whole, width = whole.astype(np.int64), given.shape[-1]
+    whole = whole.astype(np.int64)
     if whole.ndim > 1 and whole.min() >= 0 and whole.max() <= 1:
-        if size in (None, width) and (whole.sum(axis=-1) == 1).all():
-            return whole.argmax(axis=-1), labels
-        bits = labels.shape[1] if labels is not None else (size - 1).bit_length() if size else width
-        fits = entries * bits in (whole.size * it for it in (bits, 2 * bits, size or 2**bits))
-        if 1 < bits <= MOST_BITS and width % bits == 0 and fits:
+        for axis in reversed(range(whole.ndim)):
+            if size in (None, whole.shape[axis]) and (whole.sum(axis=axis) == 1).all():
+                return whole.argmax(axis=axis), labels
+        if (rows := _rows_of_bits(whole, entries, size, labels)) is not None:
             if labels is None:
-                labels = label_bits(np.arange(size or 2**bits), size or 2**bits)
-            return _labelled(whole.reshape(*whole.shape[:-1], -1, bits), labels), labels
+                size = size or 2 ** rows.shape[-1]
+                labels = label_bits(np.arange(size), size)
+            return _labelled(rows, labels), labels
     return check.symbol_indices(whole.ravel()).reshape(whole.shape), labels
+
+
+def _rows_of_bits(
+    given: Array, entries: int, size: int | None, labels: Array | None
+) -> Array | None:
+    """(..., K). A symbol's bits have an axis, as in (B, K, L), or follow each other in the last."""
+    known = labels.shape[1] if labels is not None else (size - 1).bit_length() if size else None
+    for axis in [*reversed(range(1, given.ndim)), None, 0]:
+        bits = known if axis is None else given.shape[axis]
+        if not bits or not 1 < bits <= MOST_BITS or known not in (None, bits):
+            continue
+        if entries * bits not in (given.size * it for it in (bits, 2 * bits, size or 2**bits)):
+            continue
+        if axis is None and given.shape[-1] % bits == 0:
+            return given.reshape(*given.shape[:-1], -1, bits)
+        if axis or (axis == 0 and known):
+            return np.moveaxis(given, axis, -1)
+    return None
 
 
 def _labelled(rows: Array, labels: Array) -> Array:

@@ -24,3 +24,4 @@ LIMITS = {
 }
 EPSILON = 1e-6  # the largest that may be added to a probability in a logarithm
 AS_GOOD = 5  # within the limit, a form fits only if the best leaves no less than 1 / this of it
+HIDING = 0.3  # a tolerance of this share of a lost term could hide it

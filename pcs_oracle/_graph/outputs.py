@@ -87,8 +87,13 @@ def outputs(
         else:
             yield Output(scoring, gradient, scoring.description)
         if scoring.holds == LOGITS or of_symbols:
-            yield _with_prior(scoring, gradient, _log_prior(scoring, p)[rows])
+            yield _with_prior(scoring, gradient, _log_prior(scoring, p)[rows], scoring.description)
 
+    if output.shape[1] == p.shape[1] and output.min() >= 0 and not is_distribution(output):
+        for scoring in read(np.where(output > 0, log(output.astype(float)), LOG_OF_ZERO)):
+            name = "the symbols' likelihoods"
+            yield Output(scoring, gradient * output, name)
+            yield _with_prior(scoring, gradient * output, _log_prior(scoring, p)[rows], name)
     if labels is not None and output.shape[1] == labels.shape[1] and output.max() <= 0:
         probabilities = np.exp(output.astype(float))
         for scoring in read(probabilities):
@@ -102,9 +107,9 @@ def outputs(
         )
 
 
-def _with_prior(scoring: Scoring, gradient: Array, log_prior: Array) -> Output:
+def _with_prior(scoring: Scoring, gradient: Array, log_prior: Array, name: str) -> Output:
     """The loss adds ln p to the logits, or multiplies the symbols' probabilities by p."""
-    logits, description = scoring.output, f"{scoring.description}, and the loss adds the prior"
+    logits, description = scoring.output, f"{name}, and the loss adds the prior"
     if isinstance(scoring, SymbolScoring) and scoring.holds == PROBABILITIES:
         logits, gradient = scoring.logits(slice(None)), gradient * scoring.output
     scoring = replace(scoring, output=logits + log_prior, holds=LOGITS)

@@ -18,15 +18,13 @@ from pcs_oracle._common.precision import ROUNDING
 from pcs_oracle._graph.draw import Draw
 from pcs_oracle._graph.energies import Energies, Mean
 from pcs_oracle._graph.inputs import Inputs
-from pcs_oracle._graph.limits import AS_GOOD, LIMITS
+from pcs_oracle._graph.limits import HIDING, LIMITS
+from pcs_oracle._graph.normalizers import BATCH, LOST, fitting_normalizers, off_a_round_number
 from pcs_oracle._graph.source import Source
-
-HIDING = 0.3  # a tolerance of this share of a lost term could hide it
-LOST, UNIFORM, BATCH = "missing_normalization_term", "uniform_normalization", "batch_power"
 
 
 class Power(NamedTuple):
-    """weights: those under which the code means the power to be constant; None if it is free."""
+    """weights: those under which the code means the power to be constant; None if unknown."""
 
     findings: list[Finding]
     weights: Array | None
@@ -37,39 +35,54 @@ def judge_power(inputs: Inputs, draw: Draw, estimators: list[Estimator], constra
     source, energies = inputs.source, Energies(inputs, draw.points)
     if constraint == "none" or not (draw.moves or source.is_trained):
         return Power([], source.p)
+    if draw.is_soft:
+        return Power([_unjudged("The draw's gradient hides it.")], None)
     if constraint == "peak":
         return Power(_on_the_peak(energies) if draw.moves else [], source.p)
 
     limit = LIMITS[inputs.precision].power
-    under_p = energies.change(Mean(source.p, energies.filled))
-    if not draw.is_soft:  # or else the draw blurs the part in p
-        if max(under_p) <= limit and energies.allowance < limit:
-            return Power(_doubts(energies), source.p)
-        for mean in _other_right_means(energies, estimators):
-            if max(energies.change(mean)) <= limit:
-                return Power(_doubts(energies), mean.weights)
+    change = max(energies.change(Mean(source.p, energies.filled)))
+    if change <= limit and energies.allowance < limit:
+        return Power(_doubts(energies), source.p)
+    for mean in _other_right_means(energies, estimators):
+        if max(energies.change(mean)) <= limit:
+            return Power(_doubts(energies), mean.weights)
+    fitting = fitting_normalizers(energies, trains_points=draw.trains_points)
+    return _on_a_change(energies, change, fitting)
 
-    mistake = _mistake(energies, trains_points=draw.trains_points)
-    weights = {UNIFORM: source.uniform, BATCH: source.q}.get(mistake, source.p)
-    is_meant = mistake == BATCH and _may_use_the_batch(source)  # then its scale is detached
-    follows_p = not draw.is_soft and energies.through_x(source.p)[source.own].any()
-    if inputs.precision == "half precision" and (is_meant or follows_p):
+
+def _on_a_change(energies: Energies, change: float, fitting: dict[str, Array]) -> Power:
+    """It is a failure, unless rounding or absent symbols explain it."""
+    inputs, source = energies.inputs, energies.inputs.source
+    limit, weights = LIMITS[inputs.precision].power, _common_weights(energies, fitting)
+    is_meant = BATCH in fitting and _may_use_the_batch(source)  # then its scale is detached
+    if inputs.precision == "half precision" and (
+        is_meant or energies.through_x(source.p)[source.own].any()
+    ):
         # The graph's own sums over the batch may then be far off.
-        is_near = max(under_p) <= limit + energies.allowance <= HIDING
+        is_near = change <= limit + energies.allowance <= HIDING
         return Power(_doubts(energies) if is_near else [_hidden(energies)], weights)
 
-    measured, tolerance = max(under_p), limit + energies.rounding()
-    failure = _failure(LOST if is_meant else mistake, "power", energies.power, measured)
-    if mistake in (UNIFORM, BATCH) and (draw.is_soft or measured > tolerance):
+    tolerance = limit + energies.rounding()
+    failure = _failure([LOST] if is_meant else list(fitting), "power", energies.power, change)
+    if len(fitting) == 1 and LOST not in fitting and change > tolerance:
         return Power([failure], weights)
     tolerance += energies.allowance
     if tolerance > HIDING:
         return Power([_hidden(energies)], weights)
-    if (under_p.in_points if draw.is_soft else measured) > tolerance:
-        return Power([failure], weights if mistake else None)
-    if draw.is_soft:
-        return Power([_unjudged("The draw's gradient hides it.")], weights)
+    if change > tolerance and not fitting and source.counts.max() == 1:
+        reason = "x may hold the noise, as after x += noise; send each symbol at least twice."
+        return Power([_unjudged(reason)], None)
+    if change > tolerance:
+        return Power([failure], weights if fitting else None)
     return Power(_doubts(energies), source.p)
+
+
+def _common_weights(energies: Energies, fitting: dict[str, Array]) -> Array | None:
+    """The first, if all give the same power to within what any batch's noise would show."""
+    weights = list(fitting.values()) or [energies.inputs.source.p]
+    powers = np.array(weights) @ energies.filled
+    return weights[0] if np.ptp(powers) <= 0.01 * powers[0] else None
 
 
 def _may_use_the_batch(source: Source) -> bool:
@@ -99,46 +112,6 @@ def _other_right_means(energies: Energies, estimators: list[Estimator]) -> Itera
         yield Mean(source.p, energies.filled, due=of_noise)
 
 
-def _mistake(energies: Energies, *, trains_points: bool) -> str:
-    """By the weights under which the points keep their power, or else by those that set it."""
-    source, precision = energies.inputs.source, energies.inputs.precision
-    rounding = ROUNDING[precision].estimate
-    candidates = {LOST: source.p, UNIFORM: source.uniform, BATCH: source.q}
-    if not source.counts.all():
-        del candidates[UNIFORM]
-
-    def best(errors: dict[str, float]) -> str:
-        bound = AS_GOOD * min(errors.values(), default=0) + rounding / 100
-        return next((name for name in errors if errors[name] <= bound < np.inf), "")
-
-    if trains_points:
-        changes = {
-            name: energies.in_points(energies.through_x(it)) for name, it in candidates.items()
-        }
-        if min(changes.values()) <= LIMITS[precision].power:
-            return best(changes)
-    if np.array_equal(energies.points, energies.points.round()):  # a QAM that was never scaled
-        return ""
-    errors = {}
-    for name, weights in candidates.items():
-        power = float(weights @ energies.filled)
-        unknown = 2 * weights[energies.absent].sum() * energies.of_symbols.max() / power
-        errors[name] = _off_a_round_number(power, rounding + unknown)
-    return best(errors)
-
-
-def _off_a_round_number(power: float, tolerance: float) -> float:
-    """The relative distance from a power that someone has set; infinite if it is near none.
-
-    That is 1, another number of one digit, or a launch power in whole dBm.
-    """
-    if abs(power - 1) <= min(tolerance + 1e-3, 0.1):  # an epsilon may have lowered it
-        return abs(power - 1)
-    candidates = float(f"{power:.0e}"), float(10 ** np.round(np.log10(power), 1))
-    error = min(abs(it / power - 1) for it in candidates)
-    return error if error <= min(tolerance + 1e-5, 5e-3) else np.inf
-
-
 def _on_the_peak(energies: Energies) -> list[Finding]:
     source, precision = energies.inputs.source, energies.inputs.precision
     peak = float(energies.of_symbols.max())
@@ -151,8 +124,8 @@ def _on_the_peak(energies: Energies) -> list[Finding]:
         return [_hidden(energies)]
     if source.by_row(tied).sum(axis=1).max() > 1:
         return [_unjudged("Several points tie for the peak; check a later step.")]
-    is_set = _off_a_round_number(peak, ROUNDING[precision].estimate) < np.inf
-    return [_failure(LOST if is_set else "", "peak power", peak, change)]
+    is_set = off_a_round_number(peak, ROUNDING[precision].estimate) < np.inf
+    return [_failure([LOST] if is_set else [], "peak power", peak, change)]
 
 
 def _doubts(energies: Energies) -> list[Finding]:
@@ -179,13 +152,17 @@ def _unjudged(reason: str) -> Finding:
     return Finding([line], unjudged=("normalization_term",))
 
 
-def _failure(mistake: str, what: str, power: float, change: float) -> Finding:
+def _failure(mistakes: list[str], what: str, power: float, change: float) -> Finding:
+    """mistakes: all that fit."""
     line = (
         f"Test 3, of the transmitter, failed. The {what} of x is {power:.6g}, and the parameters "
         f"change it: its gradient is {change:.2g} of a typical one, where 0 is due."
     )
-    if mistake:
-        return Finding([line], "the step is wrong", (mistake,))
+    if len(mistakes) == 1:
+        return Finding([line], "the step is wrong", tuple(mistakes))
+    if mistakes:
+        line += f" These fit equally well: {'; '.join(mistakes)}. Use sum p |c|^2, with the live p."
+        return Finding([line], "the step is wrong")
     line += (
         " Normalise the points in the graph, with the live p and nothing detached. If another "
         "limit is meant, pass constraint; if the noise is scaled in place of x, pass y."

@@ -22,12 +22,12 @@ from pcs_oracle._common.reception import checked_constraint
 from pcs_oracle._common.scores import LOGITS
 from pcs_oracle._common.squashing import MAY_BE_SQUASHED, is_squashed
 from pcs_oracle._graph.autograd import Graph
-from pcs_oracle._graph.channel import CUT_CHANNEL, reception
+from pcs_oracle._graph.channel import CUT_CHANNEL, UNKNOWN_POWER, reception
 from pcs_oracle._graph.draw import Draw, judge_draw, on_the_draw
 from pcs_oracle._graph.faults import judge_gradient
 from pcs_oracle._graph.gradient import Form
 from pcs_oracle._graph.inputs import Inputs, read_inputs
-from pcs_oracle._graph.power import judge_power
+from pcs_oracle._graph.power import Power, judge_power
 from pcs_oracle._graph.weights import Weights, judge_weights
 from pcs_oracle._report import Report
 
@@ -98,14 +98,24 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
         findings.append(CUT_CHANNEL)
     rate, knows_y = None, inputs.y is not None and channel is not None
     if draw.points is not None:
-        power = judge_power(inputs, draw, used, constraint)
+        power = _on_the_power(inputs, draw, used, constraint)
         if not trained.unjudged or inputs.graph.tensors["p"] is None:  # or x may follow another p
             findings += power.findings
-        if knows_y and power.weights is not None:
+        if knows_y and power.weights is None:
+            findings.append(UNKNOWN_POWER)
+        elif knows_y and power.weights is not None:
             on_y, rate = reception(inputs, weights, draw.points, channel, constraint, power.weights)
             findings += on_y
     findings.append(Finding(not_given({"the noise (y and channel)": knows_y})))
     return report_on_a_step(findings, subject, rate, claim="the step is right")
+
+
+def _on_the_power(inputs: Inputs, draw: Draw, used: list[Estimator], constraint: str) -> Power:
+    if not draw.is_soft:
+        return judge_power(inputs, draw, used, constraint)
+    with inputs.without_soft_draws():
+        without = judge_draw(inputs)
+        return judge_power(inputs, draw if without.points is None else without, used, constraint)
 
 
 def _on_the_weights(inputs: Inputs) -> tuple[Weights | None, list[Finding]]:

@@ -126,10 +126,14 @@ def judge_weights(inputs: Inputs, *, is_squashed: bool) -> Weights | Finding:
 
 
 def _telling_samples(inputs: Inputs) -> Array:
-    """Some throughout the batch, and those with the largest gradient, as few may have one."""
+    """Some throughout the batch, and those with the largest gradient, as few may have one.
+
+    With the output's extremes among them, they allow the same readings as the whole batch.
+    """
     sizes = np.einsum("nc,nc->n", inputs.in_output, inputs.in_output)
     spread = np.linspace(0, len(sizes) - 1, TRIED // 2).astype(int)
-    return np.union1d(spread, np.argsort(-sizes)[: TRIED // 2])
+    extremes = np.array([inputs.output.argmin(), inputs.output.argmax()]) // inputs.output.shape[1]
+    return np.unique([*spread, *np.argsort(-sizes)[: TRIED // 2], *extremes])
 
 
 def _products(output: Output) -> _Products:
