@@ -39,7 +39,7 @@ def point_indices(
             found.append((scale, indices))
     if not found:
         raise ValueError("they are not points of the constellation at any one scale")
-    if any(not np.array_equal(indices, found[0][1]) for _, indices in found):
+    if any((indices != found[0][1]).any() for _, indices in found):
         found = [it for it in found if np.isclose(it[0], usual_scales, rtol=1e-3, atol=0).any()]
         if len(found) != 1:
             raise ValueError("they fit the constellation at more than one scale")

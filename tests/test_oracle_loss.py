@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import pytest
 from loops import MISTAKES, OPTIONS, Loop, consistent, random_loop, step
@@ -12,6 +12,7 @@ import pcs_oracle
 import pcs_ref as pr
 
 PRECISIONS = ["float32", "float64", "autocast"]
+SURE = {"demapper": "gaussian", "snr_db": 40}
 
 
 def judged(loop, **changes):
@@ -149,7 +150,8 @@ def test_a_pass_has_a_line_only_where_it_is_due(traits, line):
     [
         ({}, {"x": None}, "transmitter"),
         ({"size": 64, "samples": 128}, {}, "normalization_term"),
-        ({"demapper": "gaussian", "snr_db": 40}, {}, "gradient"),
+        (SURE, {}, "gradient"),
+        (SURE | {"metric": "bits", "output": "log-probabilities"}, {}, "gradient"),
         ({"source": "boltzmann", "baseline": "constant"}, {}, "sampling_term"),
         ({"source": "fixed", "mapper": "fixed"}, {}, "gradient"),
         ({"source": "fixed", "penalty": True}, {}, "gradient"),
@@ -160,6 +162,23 @@ def test_a_pass_has_a_line_only_where_it_is_due(traits, line):
 def test_what_cannot_be_told_is_unjudged(traits, changes, word):
     report = judged(Loop(**traits), **changes)
     assert report.text.startswith("PASSED (partial)") and word in report.unjudged, report
+
+
+@crossing
+@pytest.mark.parametrize("snr_db", [28, 30, 40])
+def test_right_code_passes_where_hardly_a_symbol_is_mistaken(snr_db):
+    for output, metric in product(OPTIONS["output"], OPTIONS["metric"]):
+        loop = Loop(snr_db, size=8, snr_db=snr_db, demapper="gaussian", output=output)
+        report = judged(replace(loop, metric=metric), channel=None)
+        heading = report.text.splitlines()[0]
+        assert report.passed and ("(BMI," if metric == "mi" else "(MI,") not in heading, report
+
+
+@pytest.mark.parametrize(("seed", "size"), [(10, 32), (26, 64), (55, 32)])
+def test_a_rare_symbol_that_is_absent_is_no_lost_term_of_one_parameter(seed, size):
+    loop = Loop(seed, size=size, source="boltzmann", spread=1.0, mapper="table")
+    for mapper in ("table", "fixed"):
+        assert judged(replace(loop, mapper=mapper)).passed
 
 
 def test_the_entropy_term_is_not_unjudged_at_uniform_p():

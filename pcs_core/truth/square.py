@@ -27,7 +27,8 @@ def split_square(link: Link) -> Square | None:
         return None
     (i, rows), (q, columns) = (np.unique(axis, return_inverse=True) for axis in link.points.T)
     cells = rows * len(i) + columns
-    if not np.array_equal(i, q) or not len(np.unique(cells)) == link.size == len(i) ** 2:
+    # np.array_equal would swallow an exception that a signal's handler raises.
+    if i.tolist() != q.tolist() or not len(np.unique(cells)) == link.size == len(i) ** 2:
         return None
     labels = None
     if link.bits is not None:  # each bit must belong to one axis, and both axes have the same

@@ -54,9 +54,17 @@ class Energies:
 
     @cached_property
     def allowance(self) -> float:
-        """For the absent symbols' share of the gradient. They tend to have large energies."""
-        p = self.inputs.source.p
-        return float(10 * np.linalg.norm(p[self.absent]) / np.linalg.norm(p))
+        """For the absent symbols' share of the gradient. They tend to have large energies.
+
+        A parameter such as Maxwell-Boltzmann's acts most on just those, so its share is measured.
+        """
+        source = self.inputs.source
+        if not self.absent.any():
+            return 0.0
+        in_points = 10 * np.linalg.norm(source.p[self.absent]) / np.linalg.norm(source.p)
+        unknown = source.through_p(2 * self.of_symbols.max() * self.absent)
+        lost = float(np.linalg.norm(source.through_p(self.filled)))
+        return max(float(in_points), self._relative(unknown, lost).in_p)
 
     def through_x(self, weights: Array, directions: Array | None = None) -> Array:
         """By one sample of each symbol, since a long sum loses digits in half precision."""

@@ -19,7 +19,7 @@ from pcs_oracle._graph.inputs import Inputs
 from pcs_oracle._graph.weights import Weights
 
 _FAILED = "Test 2, of the gradient in p, failed."
-_BY_HAND = "If you add that term to .grad by hand, check after that, with use_grad=True."
+_BY_HAND = "If you add the sampling term to .grad by hand, check after that, with use_grad=True."
 _FITS_ANYTHING = Finding(
     [
         "Not judged: the gradient in p. With so few parameters of p, some baseline explains any "

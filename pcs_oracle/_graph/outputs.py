@@ -82,6 +82,8 @@ def outputs(
 
     for scoring in read(output, is_squashed=is_squashed):
         of_symbols = not isinstance(scoring, BitScoring)
+        if not of_symbols and _ends_at_0(output):
+            continue
         if of_symbols and _holds_log_probabilities(output):
             yield Output(scoring, gradient, "the symbols' log-probabilities", is_normalized=True)
         else:
@@ -118,6 +120,11 @@ def _with_prior(scoring: Scoring, gradient: Array, log_prior: Array, name: str) 
 
 def _holds_log_probabilities(output: Array) -> bool:
     return bool(output.max() <= 0 and np.abs(log_sum_exp(output[:1000])).max() < 0.02)
+
+
+def _ends_at_0(output: Array) -> bool:
+    """So do the logarithms of sure bits. Read as logits, they would fit with half the weights."""
+    return bool(output.min() < -1 and -1e-6 < output.max() <= 0)
 
 
 def _in_logits(gradient: Array, output: Array, holds: str) -> Array:

@@ -19,16 +19,12 @@ from pcs_oracle._common.estimators import (
 from pcs_oracle._common.findings import Finding, finding_of
 from pcs_oracle._common.precision import ROUNDING
 from pcs_oracle._common.reception import checked_constraint
-from pcs_oracle._common.scores import LOGITS
-from pcs_oracle._common.squashing import MAY_BE_SQUASHED, is_squashed
 from pcs_oracle._graph.autograd import Graph
 from pcs_oracle._graph.channel import CUT_CHANNEL, UNKNOWN_POWER, reception
 from pcs_oracle._graph.draw import Draw, judge_draw, on_the_draw
-from pcs_oracle._graph.faults import judge_gradient
-from pcs_oracle._graph.gradient import Form
 from pcs_oracle._graph.inputs import Inputs, read_inputs
 from pcs_oracle._graph.power import Power, judge_power
-from pcs_oracle._graph.weights import Weights, judge_weights
+from pcs_oracle._graph.readings import best_readings
 from pcs_oracle._report import Report
 
 
@@ -71,11 +67,8 @@ def check_loss(
 
 def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
     source, draw = inputs.source, judge_draw(inputs)
-    weights, findings = _on_the_weights(inputs)
-    forms: list[Form] = []
-    if weights and source.is_trained:
-        forms, on_p = judge_gradient(inputs, weights, is_soft=draw.is_soft)
-        findings += on_p
+    best, *equals = best_readings(inputs, draw)
+    weights, forms, findings = best.weights, best.forms, list(best.findings)
 
     subject = [inputs.precision]
     if weights:
@@ -83,7 +76,8 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
         used = list(dict.fromkeys(it.estimator for it in fitting))
         sampled = [it for it in forms[:1] if it.factors.sampling]
         name = name_of([it.name for it in used], has_sampling=bool(sampled))
-        subject = ["MI" if weights.output.scoring.bits is None else "BMI", name, *subject]
+        metric = "MI" if weights.output.scoring.bits is None else "BMI"
+        subject = ["MI or BMI" if equals else metric, name, *subject]
         findings += _on_the_batch(used)
         for form in sampled:
             findings += on_absent_symbols(
@@ -104,7 +98,8 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
         if knows_y and power.weights is None:
             findings.append(UNKNOWN_POWER)
         elif knows_y and power.weights is not None:
-            on_y, rate = reception(inputs, weights, draw.points, channel, constraint, power.weights)
+            known = None if equals else weights  # a rate needs its metric
+            on_y, rate = reception(inputs, known, draw.points, channel, constraint, power.weights)
             findings += on_y
     findings.append(Finding(not_given({"the noise (y and channel)": knows_y})))
     return report_on_a_step(findings, subject, rate, claim="the step is right")
@@ -116,19 +111,6 @@ def _on_the_power(inputs: Inputs, draw: Draw, used: list[Estimator], constraint:
     with inputs.without_soft_draws():
         without = judge_draw(inputs)
         return judge_power(inputs, draw if without.points is None else without, used, constraint)
-
-
-def _on_the_weights(inputs: Inputs) -> tuple[Weights | None, list[Finding]]:
-    squashed = is_squashed(inputs.output)
-    if squashed is not False and (by_the_graph := inputs.graph.is_squashed()) is not None:
-        squashed = by_the_graph
-    weights = judge_weights(inputs, is_squashed=bool(squashed))
-    if isinstance(weights, Finding):
-        return None, [weights]
-    scoring = weights.output.scoring
-    doubts = [MAY_BE_SQUASHED] if squashed is None and scoring.holds == LOGITS else []
-    read = Finding([f"The demapper gives {weights.output.description}."])
-    return weights, [*map(finding_of, scoring.faults), *doubts, read]
 
 
 def _on_the_batch(used: list[Estimator]) -> Iterator[Finding]:

@@ -33,6 +33,11 @@ _NOTHING_SHOWS = Finding(
 )
 
 
+def _least_slope(precision: str) -> float:
+    """Rounding or an epsilon may change a smaller one by more than the limit."""
+    return 2 * max(ROUNDING[precision].operation, EPSILON) / LIMITS[precision].weights
+
+
 class _Products(NamedTuple):
     """For each sample, of the loss's gradient a and the score's slope d: a . a, a . d and d . d.
 
@@ -53,10 +58,12 @@ class _Products(NamedTuple):
 
     def trust(self, precision: str) -> Array:
         """Each sample counts alike, unless rounding, a clip or an epsilon may change its slope."""
-        limit = LIMITS[precision].weights
-        least = max(ROUNDING[precision].operation, EPSILON) / limit
-        by_epsilon = np.expm1(np.minimum(self.shift, 30)) / limit
-        return 1 / (self.dd + 4 * least**2) / (1 + by_epsilon) ** 2
+        by_epsilon = np.expm1(np.minimum(self.shift, 30)) / LIMITS[precision].weights
+        return 1 / (self.dd + _least_slope(precision) ** 2) / (1 + by_epsilon) ** 2
+
+    def is_sure(self, precision: str) -> bool:
+        """Whether hardly a sample has a slope. The loss's gradient may then be rounding alone."""
+        return bool(np.count_nonzero(self.dd > _least_slope(precision) ** 2) <= FEWEST)
 
     def residual(self, omega: Array, precision: str) -> float:
         """With each sample alike, if enough of them can be trusted; or else as they are."""
@@ -87,8 +94,10 @@ class Weights:
     doubts: Array
 
 
-def judge_weights(inputs: Inputs, *, is_squashed: bool) -> Weights | Finding:
-    source, limit = inputs.source, LIMITS[inputs.precision].weights
+def judge_weights(inputs: Inputs, *, is_squashed: bool) -> list[Weights] | Finding:
+    """One for each metric that fits. Where few symbols are ever mistaken, both may."""
+    source, precision = inputs.source, inputs.precision
+    limit = LIMITS[precision].weights
     table = list(estimators(source, trains_p=source.is_trained).values())
 
     def readings(rows: Array | slice) -> Iterator[Output]:
@@ -101,28 +110,39 @@ def judge_weights(inputs: Inputs, *, is_squashed: bool) -> Weights | Finding:
     rows = _telling_samples(inputs)
     tried = list(readings(rows))
     on_rows, omegas = list(map(_products, tried)), [it.sample_weights[rows] for it in table]
-    residuals = [min(it.residual(omega, inputs.precision) for omega in omegas) for it in on_rows]
-    ranked = sorted(range(len(tried)), key=lambda k: max(residuals[k], FINEST))
-    near = [k for k in ranked if residuals[k] <= max(AS_GOOD * min(residuals), FINEST)]
-    output = in_full(ranked[0])
+    residuals = [min(it.residual(omega, precision) for omega in omegas) for it in on_rows]
+    by_metric: dict[bool, list[int]] = {}
+    for k in sorted(range(len(tried)), key=lambda k: max(residuals[k], FINEST)):
+        by_metric.setdefault(tried[k].scoring.bits is None, []).append(k)
 
-    products = _products(output)
-    weightings = [_weighting(it, products, inputs.precision) for it in table]
-    best = min(weightings, key=lambda it: it.residual)
-    if best.noise > 0.1:
-        return _NOTHING_SHOWS
-    if best.residual > limit + best.noise:
-        return _failure(inputs, on_rows, rows, best)
+    def judged(ranked: list[int]) -> Weights | Finding:
+        near = [k for k in ranked if residuals[k] <= max(AS_GOOD * residuals[ranked[0]], FINEST)]
+        output = in_full(near[0])
+        products = _products(output)
+        weightings = [_weighting(it, products, precision) for it in table]
+        best = min(weightings, key=lambda it: it.residual)
+        if best.noise > 0.1:
+            return _NOTHING_SHOWS
+        if best.residual > limit + best.noise:
+            is_sure = any(it.is_sure(precision) for it in on_rows)
+            return _NOTHING_SHOWS if is_sure else _failure(inputs, on_rows, rows, best)
 
-    bound = min(limit + best.noise, max(AS_GOOD * best.residual, best.noise, FINEST))
-    fitting = [it for it in weightings if it.residual <= bound]
-    with_prior = [k for k in near if tried[k].adds_prior and source.is_trained]
-    return Weights(
-        output=output,
-        with_prior=in_full(with_prior[0]) if with_prior else None,
-        fitting=sorted(fitting, key=lambda it: len(it.estimator.faults)),
-        doubts=_doubts(products, best, limit),
-    )
+        bound = min(limit + best.noise, max(AS_GOOD * best.residual, best.noise, FINEST))
+        fitting = [it for it in weightings if it.residual <= bound]
+        with_prior = [k for k in near if tried[k].adds_prior and source.is_trained]
+        return Weights(
+            output=output,
+            with_prior=in_full(with_prior[0]) if with_prior else None,
+            fitting=sorted(fitting, key=lambda it: len(it.estimator.faults)),
+            doubts=_doubts(products, best, limit),
+        )
+
+    first, *others = by_metric.values()
+    if isinstance(best := judged(first), Finding):
+        return best
+    bound = max(AS_GOOD * min(residuals), best.fitting[0].noise, FINEST)
+    rivals = [judged(it) for it in others if residuals[it[0]] <= bound]
+    return [best, *(it for it in rivals if isinstance(it, Weights))]
 
 
 def _telling_samples(inputs: Inputs) -> Array:
