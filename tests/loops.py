@@ -228,6 +228,7 @@ class Model(nn.Module):
             c, x = c - centre, x - centre
         energy, of_samples = c.square().sum(2), x.square().sum(2)
         if loop.normalizer == "batch norm":
+            c = F.batch_norm(c[0], x[0].detach().mean(0), x[0].detach().var(0))[None]
             return c, F.batch_norm(x[0], None, None, training=True)[None]
         if loop.normalizer == "word":
             return F.normalize(c, dim=2), F.normalize(x, dim=2)

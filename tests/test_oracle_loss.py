@@ -12,6 +12,7 @@ import pcs_oracle
 import pcs_ref as pr
 
 PRECISIONS = ["float32", "float64", "autocast"]
+SMALL_POINTS = {"source": "fixed", "mapper": "network", "size": 256}
 SURE = {"demapper": "gaussian", "snr_db": 40}
 
 
@@ -155,6 +156,7 @@ def test_a_pass_has_a_line_only_where_it_is_due(traits, line):
         ({"source": "boltzmann", "baseline": "constant"}, {}, "sampling_term"),
         ({"source": "fixed", "mapper": "fixed"}, {}, "gradient"),
         ({"source": "fixed", "penalty": True}, {}, "gradient"),
+        (SMALL_POINTS | {"normalizer": "batch norm"}, {}, "normalization_term"),
         ({"spread": 0.01}, {}, "sampler"),
     ],
     ids=str,
@@ -184,6 +186,14 @@ def test_a_rare_symbol_that_is_absent_is_no_lost_term_of_one_parameter(seed, siz
 def test_the_entropy_term_is_not_unjudged_at_uniform_p():
     report = judged(Loop(spread=0.0))
     assert report.passed and not report.unjudged
+
+
+@pytest.mark.parametrize("precision", ["float32", "autocast"])
+def test_right_code_passes_at_the_first_step_where_p_is_uniform(precision):
+    after = {"demapper": "gaussian", "output": "probabilities", "prior": "after"}
+    for seed, traits in product(range(4), [after, {"metric": "bits", "size": 64}]):
+        report = judged(Loop(seed, precision=precision, spread=0.0, **traits), channel=None)
+        assert report.passed, report
 
 
 def test_a_detached_p_is_unjudged_and_draws_no_name():

@@ -117,10 +117,11 @@ def fitting_forms(forms: list[Form], precision: str) -> list[Form]:
 
 def _with_baselines(carried: Carried, terms: Terms) -> Iterator[Form]:
     def form(baseline: float, left: Array, freedom: int) -> Form:
-        residual = float(np.sqrt(left @ left)) / max(1, *terms.factors)
+        residual = float(np.sqrt(left @ left)) / size
         return Form(carried, *terms, baseline, residual, freedom)
 
-    error, (in_all, beside) = carried.found - terms.factors @ carried.parts, carried.freedom
+    due, (in_all, beside) = terms.factors @ carried.parts, carried.freedom
+    error, size = carried.found - due, max(1.0, float(np.sqrt(due @ due)))
     yield form(0.0, error, in_all)
     if not terms.factors.sampling or not len(carried.directions):
         return

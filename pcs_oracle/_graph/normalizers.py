@@ -23,11 +23,15 @@ def fitting_normalizers(energies: Energies, *, trains_points: bool) -> dict[str,
     fitting = _setting_the_power(energies, keeping or known) or keeping
     if LOST not in fitting:
         return fitting
-    if trains_points and not keeping and not energies.absent.any():
-        return {LOST: source.p}  # no weights keep the power, so the scale is detached
-    # Weights that are all but p lose its term, and nothing else.
-    apart = {name: it for name, it in fitting.items() if np.abs(it - source.p).sum() > NEGLIGIBLE}
-    return {LOST: source.p} | apart
+    is_detached = trains_points and not keeping and not energies.absent.any()
+
+    def is_a_rival(name: str) -> bool:
+        """A detached scale, or weights that are all but p, lose the term and nothing else."""
+        if name == BATCH and not source.is_trained:
+            return True  # it may be right
+        return not is_detached and bool(np.abs(known[name] - source.p).sum() > NEGLIGIBLE)
+
+    return {name: it for name, it in fitting.items() if name == LOST or is_a_rival(name)}
 
 
 def _keeping_the_power(energies: Energies, known: dict[str, Array]) -> dict[str, Array]:

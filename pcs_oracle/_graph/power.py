@@ -12,7 +12,7 @@ import numpy as np
 
 from pcs_oracle._common.arrays import Array
 from pcs_oracle._common.counts import COUNTS_CHANCE, wrong_draws
-from pcs_oracle._common.estimators import Estimator
+from pcs_oracle._common.estimators import PLAIN_MEAN, Estimator
 from pcs_oracle._common.findings import Finding
 from pcs_oracle._common.precision import ROUNDING
 from pcs_oracle._graph.draw import Draw
@@ -47,19 +47,26 @@ def judge_power(inputs: Inputs, draw: Draw, estimators: list[Estimator], constra
     for mean in _other_right_means(energies, estimators):
         if max(energies.change(mean)) <= limit:
             return Power(_doubts(energies), mean.weights)
+    if _may_use_the_batch(source) and _may_be_an_epsilon(energies):
+        reason = "x is a little below unit variance, as BatchNorm's epsilon leaves small points."
+        return Power([_unjudged(f"{reason} Check a later step.")], None)
     fitting = fitting_normalizers(energies, trains_points=draw.trains_points)
-    return _on_a_change(energies, change, fitting)
+    return _on_a_change(energies, change, fitting, estimators[0])
 
 
-def _on_a_change(energies: Energies, change: float, fitting: dict[str, Array]) -> Power:
+def _on_a_change(
+    energies: Energies, change: float, fitting: dict[str, Array], estimator: Estimator
+) -> Power:
     """It is a failure, unless rounding or absent symbols explain it."""
     inputs, source = energies.inputs, energies.inputs.source
     limit, weights = LIMITS[inputs.precision].power, _common_weights(energies, fitting)
     is_meant = BATCH in fitting and _may_use_the_batch(source)  # then its scale is detached
-    if inputs.precision == "half precision" and (
-        is_meant or energies.through_x(source.p)[source.own].any()
-    ):
-        # The graph's own sums over the batch may then be far off.
+    if source.is_trained:
+        may_be_a_sum = bool(energies.through_x(source.p)[source.own].any())
+    else:
+        may_be_a_sum = is_meant or estimator.name != PLAIN_MEAN
+    if inputs.precision == "half precision" and may_be_a_sum:
+        # Right code may take its power from a sum over the batch, whose gradient is then far off.
         is_near = change <= limit + energies.allowance <= HIDING
         return Power(_doubts(energies) if is_near else [_hidden(energies)], weights)
 
@@ -90,6 +97,16 @@ def _may_use_the_batch(source: Source) -> bool:
     return not (
         source.is_trained or wrong_draws(source.counts, source.p, source.uniform, COUNTS_CHANCE)
     )
+
+
+def _may_be_an_epsilon(energies: Energies) -> bool:
+    """An epsilon that takes a share of the variance lets about that share of its gradient pass."""
+    q, points = energies.inputs.source.q, energies.points
+    shares = 1 - q @ points**2
+    is_centred = np.abs(q @ points).max() <= ROUNDING[energies.inputs.precision].estimate ** 0.5
+    if not (is_centred and 0 <= shares.min() <= shares.max() < 0.4):
+        return False
+    return bool(max(energies.change(Mean(q, 0 * q))) <= 20 * shares.max() + energies.rounding())
 
 
 def _other_right_means(energies: Energies, estimators: list[Estimator]) -> Iterator[Mean]:

@@ -116,8 +116,7 @@ def judge_weights(inputs: Inputs, *, is_squashed: bool) -> list[Weights] | Findi
         by_metric.setdefault(tried[k].scoring.bits is None, []).append(k)
 
     def judged(ranked: list[int]) -> Weights | Finding:
-        near = [k for k in ranked if residuals[k] <= max(AS_GOOD * residuals[ranked[0]], FINEST)]
-        output = in_full(near[0])
+        output = in_full(ranked[0])
         products = _products(output)
         weightings = [_weighting(it, products, precision) for it in table]
         best = min(weightings, key=lambda it: it.residual)
@@ -129,6 +128,7 @@ def judge_weights(inputs: Inputs, *, is_squashed: bool) -> list[Weights] | Findi
 
         bound = min(limit + best.noise, max(AS_GOOD * best.residual, best.noise, FINEST))
         fitting = [it for it in weightings if it.residual <= bound]
+        near = [k for k in ranked if residuals[k] <= limit + best.noise]
         with_prior = [k for k in near if tried[k].adds_prior and source.is_trained]
         return Weights(
             output=output,
