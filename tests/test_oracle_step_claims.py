@@ -164,6 +164,13 @@ def test_half_a_sampling_term_gets_no_name(estimator, size):
             assert not report.mistakes and (not report.passed or "gradient" in report.unjudged)
 
 
+@pytest.mark.parametrize("seed", [4, 40, 82, 91, 167])
+def test_two_points_with_a_constant_baseline_get_no_name(seed):
+    plan = random_plan(seed)
+    plan = replace(plan, size=2, dimensions=min(plan.dimensions, 2), dtype="float32")
+    assert judged(tensors_of(replace(plan, baseline="constant", in_p="logits", plain_loss=False)))
+
+
 def test_a_power_that_is_a_mean_over_equal_rows_of_p_passes():
     for seed in range(10):
         options = {"samples": 1500, "rows": 1500, "jitter": 0, "dtype": torch.float32}

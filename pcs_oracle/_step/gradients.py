@@ -24,6 +24,9 @@ from pcs_oracle._step.table import Table
 from pcs_oracle._step.transmitter import Transmitter
 
 PARTLY_NORMALIZED = Fault("partly_normalized", "gradient")
+# With two points the gradient is one number, and some wrong form may be within its tolerance by
+# chance. The form that the code has leaves far less than this share of it.
+CLOSE = 0.1
 
 
 class Difference(NamedTuple):
@@ -187,6 +190,9 @@ def p_fits(
     found, right = comparison.along_simplex(comparison.in_p), comparison.right(baselines)
     tolerances = comparison.tolerances(baselines)
     excess = (np.abs(found - right) / tolerances).max(axis=1)
+    if np.count_nonzero(step.p) == 2:
+        is_wrong = [bool(it.faults + transmitter.faults + loss.faults) for it in table.rows]
+        fits_anything |= (excess > CLOSE) & is_wrong
     is_along_p = np.abs(comparison.in_p @ step.p) > tolerances @ step.p
 
     nearest = np.where([not it.faults for it in table.rows], excess, np.inf).argmin()
