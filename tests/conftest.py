@@ -1,3 +1,4 @@
+import gc
 import json
 import signal
 
@@ -20,6 +21,11 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker("slow")
             seen.add(item.function)
+
+
+def pytest_collection_finish():
+    """The libraries' objects stay, so neither the collector nor check_loss need search them."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
