@@ -1,5 +1,6 @@
 import gc
 import json
+import os
 import signal
 
 import pytest
@@ -10,6 +11,8 @@ from pcs_core.fast import backend, fallback
 
 # A background job ignores SIGINT, and so would the processes that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# The tests run each of JAX's programs once or twice, so its optimiser would only cost time.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -23,8 +26,10 @@ def pytest_collection_modifyitems(items):
             seen.add(item.function)
 
 
-def pytest_collection_finish():
-    """The libraries' objects stay, so neither the collector nor check_loss need search them."""
+@pytest.fixture(autouse=True, scope="module")
+def libraries_are_not_searched():
+    """Their objects stay, so neither the garbage collector nor check_loss need go through them."""
+    gc.collect()
     gc.freeze()
 
 

@@ -217,10 +217,11 @@ def test_own_noise_and_own_draws_without_the_sampling_term_get_no_other_name(see
         case = replace(case, noise=rng.standard_normal(case.noise.shape), **own)
         return code("no cure", method="aref")(case) | own
 
-    for report in (sampled(function, method="aref"), check(function, method="aref", **QAM)):
+    on_average = sampled(function, method="aref", dimensions=1)
+    for report in (on_average, check(function, method="aref", **QAM)):
         assert not report.passed and set(report.mistakes) <= {"missing_sampling_term"}
         assert "straight-through" not in said(report)
-    assert seeded or sampled(function, method="aref").mistakes == ["missing_sampling_term"]
+    assert seeded or on_average.mistakes == ["missing_sampling_term"]
 
 
 def test_a_lost_normalisation_under_own_noise_is_not_called_a_lost_prior():

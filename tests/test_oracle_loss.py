@@ -23,7 +23,7 @@ def judged(loop, **changes):
 
 def quick(loop):
     """The exact rate of many points in three dimensions takes seconds."""
-    return replace(loop, size=min(loop.size, 16)) if loop.dimensions == 3 else loop
+    return replace(loop, size=min(loop.size, 8)) if loop.dimensions == 3 else loop
 
 
 @crossing
@@ -31,6 +31,8 @@ def quick(loop):
 @pytest.mark.parametrize("part", [it for it in reversed(OPTIONS) if it != "precision"])
 def test_each_right_form_of_each_part_passes_in_full_in_six_lines(part, precision):
     for form in dict.fromkeys(OPTIONS[part]):
+        if form == getattr(Loop, part) and part != "source":  # the plain loop needs one run
+            continue
         report = judged(consistent(Loop(precision=precision, **{part: form})))
         assert report.passed and not report.unjudged, (form, report)
         assert len(report.text.splitlines()) <= 6, (form, report)

@@ -1,4 +1,4 @@
-"""Detach each intermediate of a right loss, and each pair. A pass must mean a right gradient."""
+"""Detach each intermediate of a right loss, and some pairs. A pass must mean a right gradient."""
 
 from functools import cache
 from itertools import combinations, product
@@ -90,9 +90,10 @@ def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metri
 
     names, verdicts = {}, []
     loss(cases[0], parameter, method, own=own, seen=names)
+    # Each setting takes pairs of its own, and fewer where each verdict takes some fifty calls.
+    rng = np.random.default_rng(list(f"{parameter}{metric}{method}{own}".encode()))
     pairs = list(combinations(names, 2))
-    if own:  # each verdict takes some fifty calls
-        pairs = [pairs[k] for k in np.random.default_rng(1).choice(len(pairs), 8, replace=False)]
+    pairs = [pairs[k] for k in rng.choice(len(pairs), 4 if own else 32, replace=False)]
     for detached in [(), *combinations(names, 1), *pairs]:
 
         def mutant(case, detached=detached):

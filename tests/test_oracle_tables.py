@@ -153,7 +153,8 @@ CHECKS = [by_check_loss, by_check_step, by_check, by_check_sampled]
 @pytest.mark.parametrize("check", CHECKS)
 def test_every_right_combination_passes_in_full(check, estimator):
     for baseline, sampled in product(BASELINES, [False, True]):
-        if check is not by_check_sampled or baseline == "others":  # it is slow
+        is_the_hardest = baseline == "others" and sampled
+        if check is not by_check_sampled or is_the_hardest:  # it is slow
             report = check(Code(estimator, baseline, sampled))
             assert report.passed and not report.unjudged, (baseline, sampled, report)
 

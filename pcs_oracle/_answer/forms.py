@@ -55,8 +55,14 @@ def _right_forms(reading: Reading, reference: Estimator) -> Iterator[Reading]:
     for estimator, factors in product(candidates, rows):
         change = factors @ parts(estimator, mean_scores, no_prior) - right
         without, effect = _changed(reading, change / LN2), -factors.sampling * estimator.kappa
-        for baseline in usual + _fitted_baseline(without, effect):
-            yield replace(_changed(without, baseline * effect), baseline=baseline)
+        fitted = [_with_baseline(without, it, effect) for it in _fitted_baseline(without, effect)]
+        if not fitted or fitted[0].excess("gradient").max() < 10:  # or else none comes near
+            yield from (_with_baseline(without, it, effect) for it in usual)
+        yield from fitted
+
+
+def _with_baseline(reading: Reading, baseline: float, effect: Array) -> Reading:
+    return replace(_changed(reading, baseline * effect), baseline=baseline)
 
 
 def _fitted_baseline(reading: Reading, effect: Array) -> list[float]:

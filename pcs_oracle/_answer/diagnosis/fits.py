@@ -121,10 +121,12 @@ class _Answers:
             squares = {kind: np.zeros(len(places)) for kind in self.kinds}
             tested = False
             for reading, kind in product(self.readings, self.kinds):
-                if len(alive) and (rows := self._rows(reading, kind, _Guess(scoring, sums))):
+                if rows := self._rows(reading, kind, _Guess(scoring, sums)):
                     squares[kind][alive] += rows.squares(factors[kind][alive] @ rows.terms)
                     limit = min(TENTH * self.differences[kind], most)
                     alive, tested = alive[squares[kind][alive] <= limit**2], True
+                if not len(alive):
+                    break
             misfits, flaws = np.sqrt(sum(squares.values(), np.zeros(1))), list(places)
             found |= {_Guess(scoring, sums, flaws[k]): float(misfits[k]) for k in alive if tested}
         return found
