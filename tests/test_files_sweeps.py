@@ -68,6 +68,9 @@ WITH_POINTS = {
     "with a rate": lambda: text(
         [["SNR (dB)", "re", "im", "prob", "mi"], *([*it, it[0] / 3] for it in long_rows())], ";"
     ),
+    "pandas's index": lambda: text(
+        [["", *HEADER], *([k, *it] for k, it in enumerate(long_rows()))]
+    ),
     "by point": lambda: text([HEADER, *sorted(long_rows(), key=lambda it: it[1:3])]),
     "reordered": lambda: text([HEADER, *long_rows()[:16], *long_rows()[:15:-1]]),
     "named rows": lambda: text(zip(HEADER, *long_rows(), strict=True)),
@@ -80,6 +83,15 @@ WITHOUT_POINTS = {
     "matrix": lambda: npz(snr_db=SNRS, p=P),
     "wide": lambda: text([["snr_db", *(f"p{m}" for m in range(16))], *np.column_stack([SNRS, P])]),
     "pandas": lambda: text([["snr", *range(16)], *np.column_stack([SNRS, P])]),
+    "savetxt": lambda: text(
+        [["# snr", *(f"p{m}" for m in range(16))], *np.column_stack([SNRS, P])]
+    ),
+    "wide, with an index": lambda: text(
+        [["", "snr", *range(16)], *([k, SNRS[k], *P[k]] for k in range(3))]
+    ),
+    "long, with an index": lambda: text(
+        [["", "snr", "p"], *([2 * k, it[0], it[3]] for k, it in enumerate(long_rows()))]
+    ),
     "by index": lambda: text(
         [
             ["snr", "index", "p"],

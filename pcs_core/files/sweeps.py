@@ -129,7 +129,13 @@ def _of_a_table(table: Table) -> Sweep | None:
             (columns[name][it] == columns[name][it[0]]).all() for it in groups
         )
 
-    kept = [k for k in kept if not is_a_result(k)]
+    def numbers_the_rows(k: int) -> bool:
+        """As pandas's index does. It never repeats a number, so it names no symbol."""
+        name = str(table.names and table.names[k])
+        is_an_index = role_of(name) == "index" or (k == 0 and not name)
+        return is_an_index and len(groups) > 1 and len(np.unique(columns[name])) == len(table.rows)
+
+    kept = [k for k in kept if not is_a_result(k) and not numbers_the_rows(k)]
     if not kept:
         return None
     tables = [

@@ -193,9 +193,11 @@ def _header(
         words = [cell for cell in cells if cell]
         if len(words) == 1 and len(used) > 1:
             words = re.split(r"[\s,;]+", words[0])  # a header in another dialect than its data
-        if len(words) == len(used) and not commented and _heads_a_sweep(words):
-            return words
-        known = sum(role_of(word) is not None for word in words)
+        is_a_title = commented and any(map(str.isdecimal, words))  # as in # SNR 5 10
+        if _heads_a_sweep(words) and not is_a_title:
+            for names in (it for it in (words, cells) if len(it) == len(used)):
+                return names
+        known = sum(map(_is_a_name, words)) if any(map(role_of, words)) else 0
         if not known or (2 * known <= len(words) and len(words) != len(used)):
             continue
         if len(words) == len(used):
