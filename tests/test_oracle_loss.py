@@ -185,6 +185,12 @@ def test_a_rare_symbol_that_is_absent_is_no_lost_term_of_one_parameter(seed, siz
         assert judged(replace(loop, mapper=mapper)).passed
 
 
+def test_one_parameter_under_autocast_gets_no_full_pass_by_chance():
+    loop = replace(random_loop(3150, "mixed_units"), size=256, dimensions=2, channel="memory")
+    assert (loop.source, loop.precision, loop.baseline) == ("boltzmann", "autocast", "constant")
+    assert "gradient" in judged(consistent(loop)).unjudged
+
+
 def test_the_entropy_term_is_not_unjudged_at_uniform_p():
     report = judged(Loop(spread=0.0))
     assert report.passed and not report.unjudged

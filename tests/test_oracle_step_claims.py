@@ -221,6 +221,12 @@ def test_float32_constants_in_float64_code_pass():
     assert "float32" not in said(judged(forward()))
 
 
+def test_float32_numbers_are_known_in_lists():
+    given = forward(dtype=torch.float32)
+    lists = {name: it.tolist() for name, it in given.items() if torch.is_tensor(it)}
+    assert judged(given | lists).text == judged(given).text
+
+
 # One factor on all gradients
 
 

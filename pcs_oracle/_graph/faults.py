@@ -18,6 +18,7 @@ from pcs_oracle._graph.gradient import Form, all_forms, fitting_forms
 from pcs_oracle._graph.inputs import Inputs
 from pcs_oracle._graph.weights import Weights
 
+ONE_NUMBER = 2e-3  # one parameter's gradient lies further from a form too often by chance
 _FAILED = "Test 2, of the gradient in p, failed."
 _BY_HAND = "If you add the sampling term to .grad by hand, check after that, with use_grad=True."
 _FITS_ANYTHING = Finding(
@@ -36,7 +37,7 @@ def judge_gradient(
     forms = all_forms(inputs, weights)
     if not (fitting := fitting_forms(forms, inputs.precision)):
         return [], [] if is_soft else [_unknown(forms)]
-    if not fitting[0].freedom:
+    if not fitting[0].freedom or (fitting[0].freedom == 1 and fitting[0].residual > ONE_NUMBER):
         return [], [_FITS_ANYTHING]
     best = [it for it in fitting if len(it.faults) == len(fitting[0].faults)]
     if fitting[0].mistakes:
