@@ -229,6 +229,13 @@ def test_a_draw_in_the_graph_is_named_where_no_two_samples_are_alike():
         assert len(report.mistakes) == 1 and report.mistakes[0].startswith(name)
 
 
+def test_a_softmax_that_only_makes_p_is_no_draw():
+    logits = nn.Parameter(torch.linspace(-1, 1, 8))
+    mirrored = logits.expand(N, 8).softmax(1)
+    p = (mirrored + mirrored.flip(1)).mean(0) / 2
+    assert_full_pass(check(changing(p=lambda _: p), parameters=logits))
+
+
 def test_the_power_is_judged_where_each_symbol_is_sent_once():
     def judged(power, noise=0.0):
         torch.manual_seed(0)

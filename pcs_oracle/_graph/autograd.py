@@ -196,8 +196,8 @@ class Graph:
     def without_soft_draws(self, samples: int, p: Array) -> Iterator[bool]:
         """No gradient passes through the indices, nor through a softmax that draws for x.
 
-        That has a row for each sample, and the first is no copy of that sample's p. It yields
-        whether there is such a softmax.
+        That has a row for each sample, and neither makes p nor repeats it; p is the first sample's.
+        It yields whether there is such a softmax.
         """
 
         def draws(node: Any) -> bool:
@@ -213,7 +213,8 @@ class Graph:
             return tuple(it if it is None else self.torch.zeros_like(it) for it in gradients)
 
         with ExitStack() as hooks:
-            found = list(filter(draws, _nodes_behind(self._x_and_its_base())))
+            of_p = _nodes_behind([self.tensors["p"]] if self.is_attached("p") else [])
+            found = list(filter(draws, _nodes_behind(self._x_and_its_base()) - of_p))
             for node in found:
                 hooks.enter_context(node.register_prehook(zeros))
             if self.is_attached("indices"):
