@@ -191,6 +191,12 @@ def test_one_parameter_under_autocast_gets_no_full_pass_by_chance():
     assert "gradient" in judged(consistent(loop)).unjudged
 
 
+@pytest.mark.parametrize("seed", [20220, 20281])
+def test_a_norm_for_each_word_passes_under_autocast_where_p_is_not_normalised(seed):
+    traits = {"precision": "autocast", "source": "raw w", "normalizer": "word", "dimensions": 2}
+    assert judged(consistent(replace(random_loop(seed), **traits))).passed
+
+
 def test_the_entropy_term_is_not_unjudged_at_uniform_p():
     report = judged(Loop(spread=0.0))
     assert report.passed and not report.unjudged

@@ -98,6 +98,7 @@ class Energies:
     def change(self, mean: Mean) -> Change:
         return self._relative(*self._gradient(mean, 1.0))
 
+    @cached_property
     def rounding(self) -> float:
         """What the graph's own rounding may add to a change: a linear one would ignore a factor."""
         under_p = Mean(self.inputs.source.p, self.filled)

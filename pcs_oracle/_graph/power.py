@@ -45,8 +45,10 @@ def judge_power(inputs: Inputs, draw: Draw, estimators: list[Estimator], constra
     if change <= limit and energies.allowance < limit:
         return Power(_doubts(energies), source.p)
     for mean in _other_right_means(energies, estimators):
-        if max(energies.change(mean)) <= limit:
+        if (other := max(energies.change(mean))) <= limit:
             return Power(_doubts(energies), mean.weights)
+        if inputs.precision == "half precision" and other <= limit + energies.rounding < change:
+            return Power([_hidden(energies)], mean.weights)
     if _may_use_the_batch(source) and _may_be_an_epsilon(energies):
         reason = "x is a little below unit variance, as BatchNorm's epsilon leaves small points."
         return Power([_unjudged(f"{reason} Check a later step.")], None)
@@ -70,7 +72,7 @@ def _on_a_change(
         is_near = change <= limit + energies.allowance <= HIDING
         return Power(_doubts(energies) if is_near else [_hidden(energies)], weights)
 
-    tolerance = limit + energies.rounding()
+    tolerance = limit + energies.rounding
     failure = _failure([LOST] if is_meant else list(fitting), "power", energies.power, change)
     if len(fitting) == 1 and LOST not in fitting and change > tolerance:
         return Power([failure], weights)
@@ -106,7 +108,7 @@ def _may_be_an_epsilon(energies: Energies) -> bool:
     is_centred = np.abs(q @ points).max() <= ROUNDING[energies.inputs.precision].estimate ** 0.5
     if not (is_centred and 0 <= shares.min() <= shares.max() < 0.4):
         return False
-    return bool(max(energies.change(Mean(q, 0 * q))) <= 20 * shares.max() + energies.rounding())
+    return bool(max(energies.change(Mean(q, 0 * q))) <= 20 * shares.max() + energies.rounding)
 
 
 def _other_right_means(energies: Energies, estimators: list[Estimator]) -> Iterator[Mean]:
