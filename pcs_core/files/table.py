@@ -195,8 +195,10 @@ def _header(
             words = re.split(r"[\s,;]+", words[0])  # a header in another dialect than its data
         is_a_title = commented and any(map(str.isdecimal, words))  # as in # SNR 5 10
         if _heads_a_sweep(words) and not is_a_title:
-            for names in (it for it in (words, cells) if len(it) == len(used)):
-                return names
+            if len(words) == len(used):
+                return words
+            if len(cells) == len(used):  # pandas gives its index no name
+                return cells
         known = sum(map(_is_a_name, words)) if any(map(role_of, words)) else 0
         if not known or (2 * known <= len(words) and len(words) != len(used)):
             continue

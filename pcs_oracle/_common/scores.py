@@ -20,6 +20,11 @@ SQUASHED_TWICE = Fault(
 )
 
 
+def logits_of(probabilities: Array) -> Array:
+    """They need not sum to 1."""
+    return np.where(probabilities > 0, log(probabilities), LOG_OF_ZERO)
+
+
 @dataclass(frozen=True, eq=False)
 class SymbolScoring:
     """The output has a column for each symbol. With bits, the metric is the BMI."""
@@ -36,9 +41,7 @@ class SymbolScoring:
 
     def logits(self, rows: slice) -> Array:
         output = self.output[rows].astype(float, copy=False)
-        if self.holds == PROBABILITIES:
-            return np.where(output > 0, log(output), LOG_OF_ZERO)
-        return output
+        return logits_of(output) if self.holds == PROBABILITIES else output
 
     @cached_property
     def scores(self) -> Sum:

@@ -192,12 +192,10 @@ class Graph:
             )
         return vector
 
-    @contextmanager
-    def without_soft_draws(self, samples: int, p: Array) -> Iterator[bool]:
-        """No gradient passes through the indices, nor through a softmax that draws for x.
+    def soft_draws(self, samples: int, p: Array) -> list[Any]:
+        """The nodes of each softmax that draws for x. p is the first sample's.
 
-        That has a row for each sample, and neither makes p nor repeats it; p is the first sample's.
-        It yields whether there is such a softmax.
+        Such a softmax has a row for each sample, and neither makes p nor repeats it.
         """
 
         def draws(node: Any) -> bool:
@@ -209,17 +207,22 @@ class Graph:
             first = np.exp(first) if node.name().startswith("Log") else first
             return not np.allclose(first * p.sum(), p * first.sum(), rtol=0.03, atol=0)
 
+        of_p = _nodes_behind([self.tensors["p"]] if self.is_attached("p") else [])
+        return list(filter(draws, _nodes_behind(self._x_and_its_base()) - of_p))
+
+    @contextmanager
+    def without_draws(self, nodes: list[Any]) -> Iterator[None]:
+        """No gradient passes through these nodes, nor through the indices."""
+
         def zeros(gradients: tuple[Any, ...]) -> tuple[Any, ...]:
             return tuple(it if it is None else self.torch.zeros_like(it) for it in gradients)
 
         with ExitStack() as hooks:
-            of_p = _nodes_behind([self.tensors["p"]] if self.is_attached("p") else [])
-            found = list(filter(draws, _nodes_behind(self._x_and_its_base()) - of_p))
-            for node in found:
+            for node in nodes:
                 hooks.enter_context(node.register_prehook(zeros))
             if self.is_attached("indices"):
                 hooks.enter_context(self.tensors["indices"].register_hook(self.torch.zeros_like))
-            yield bool(found)
+            yield
 
     def precision(self) -> str:
         """The coarsest that any operation has. Autocast leaves no mark on the tensors at hand."""

@@ -39,10 +39,11 @@ def judge_draw(inputs: Inputs) -> Draw:
     signs = rng.choice([-1.0, 1.0], x.shape)
     typical = inputs.through_x(signs)
     seen = seen._replace(trains_points=bool(typical[~own].any()), moves=bool(typical.any()))
-    with inputs.without_soft_draws() as has_softmax:
-        cut = typical - inputs.through_x(signs) if has_softmax else 0 * typical
-    if np.linalg.norm(cut[own]) > limits.draw * of_a_soft_draw > 0:
-        seen = seen._replace(in_graph=float(np.linalg.norm(cut[own]) / of_a_soft_draw))
+    if inputs.soft_draws:
+        with inputs.graph.without_draws(inputs.soft_draws):
+            cut = np.linalg.norm((typical - inputs.through_x(signs))[own])
+        if cut > limits.draw * of_a_soft_draw > 0:
+            seen = seen._replace(in_graph=float(cut / of_a_soft_draw))
 
     (first, second), points = _pairs(source.sent), source.means(x)
     if not len(first) and source.absent.any():  # or else the symbols are listed, and not drawn

@@ -63,8 +63,12 @@ class Energies:
             return 0.0
         in_points = 10 * np.linalg.norm(source.p[self.absent]) / np.linalg.norm(source.p)
         unknown = source.through_p(2 * self.of_symbols.max() * self.absent)
-        lost = float(np.linalg.norm(source.through_p(self.filled)))
-        return max(float(in_points), self._relative(unknown, lost).in_p)
+        return max(float(in_points), self._relative(unknown, self.term_in_p).in_p)
+
+    @cached_property
+    def term_in_p(self) -> float:
+        """The size of the power's gradient through p, which the scale must cancel."""
+        return float(np.linalg.norm(self.inputs.source.through_p(self.filled)))
 
     def through_x(self, weights: Array, directions: Array | None = None) -> Array:
         """By one sample of each symbol, since a long sum loses digits in half precision."""

@@ -1,7 +1,7 @@
 """The arguments of `check_loss`, as checked arrays with a row for each sample."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -51,10 +51,10 @@ class Inputs:
         assert self.x is not None
         return self.graph.vjp("x", self.x.as_in_the_tensor(v))
 
-    def without_soft_draws(self) -> AbstractContextManager[bool]:
+    @cached_property
+    def soft_draws(self) -> list[Any]:
         source = self.source
-        rows = source.by_row(source.p)
-        return self.graph.without_soft_draws(len(source.sent), rows[source.groups[0]])
+        return self.graph.soft_draws(len(source.sent), source.by_row(source.p)[source.groups[0]])
 
 
 def read_inputs(graph: Graph, labels: Any, *, use_grad: bool) -> Inputs:
@@ -128,17 +128,21 @@ def _rows_of_bits(
 ) -> Array | None:
     """(..., K). A symbol's bits have an axis, as in (B, K, L), or follow each other in the last."""
     known = labels.shape[1] if labels is not None else (size - 1).bit_length() if size else None
-    for axis in [*reversed(range(1, given.ndim)), None, 0]:
-        bits = known if axis is None else given.shape[axis]
-        if not bits or not 1 < bits <= MOST_BITS or known not in (None, bits):
-            continue
-        if entries * bits not in (given.size * it for it in (bits, 2 * bits, size or 2**bits)):
-            continue
-        if axis is None and given.shape[-1] % bits == 0:
-            return given.reshape(*given.shape[:-1], -1, bits)
-        if axis or (axis == 0 and known):
+
+    def fits(bits: int) -> bool:
+        """Whether demapped then has a number for each bit, each value of a bit, or each symbol."""
+        if not 1 < bits <= MOST_BITS or known not in (None, bits):
+            return False
+        return entries * bits in (given.size * it for it in (bits, 2 * bits, size or 2**bits))
+
+    for axis in reversed(range(1, given.ndim)):
+        if fits(given.shape[axis]):
             return np.moveaxis(given, axis, -1)
-    return None
+    if not known or not fits(known):
+        return None
+    if given.shape[-1] % known == 0:
+        return given.reshape(*given.shape[:-1], -1, known)
+    return np.moveaxis(given, 0, -1) if len(given) == known else None
 
 
 def _labelled(rows: Array, labels: Array) -> Array:

@@ -16,6 +16,7 @@ from pcs_oracle._common.scores import (
     BitScoring,
     Scoring,
     SymbolScoring,
+    logits_of,
     scorings,
 )
 from pcs_oracle._common.squashing import is_distribution
@@ -92,10 +93,10 @@ def outputs(
             yield _with_prior(scoring, gradient, _log_prior(scoring, p)[rows], scoring.description)
 
     if output.shape[1] == p.shape[1] and output.min() >= 0 and not is_distribution(output):
-        for scoring in read(np.where(output > 0, log(output.astype(float)), LOG_OF_ZERO)):
-            name = "the symbols' likelihoods"
-            yield Output(scoring, gradient * output, name)
-            yield _with_prior(scoring, gradient * output, _log_prior(scoring, p)[rows], name)
+        name, in_logits = "the symbols' likelihoods", gradient * output
+        for scoring in read(logits_of(output.astype(float))):
+            yield Output(scoring, in_logits, name)
+            yield _with_prior(scoring, in_logits, _log_prior(scoring, p)[rows], name)
     if labels is not None and output.shape[1] == labels.shape[1] and output.max() <= 0:
         probabilities = np.exp(output.astype(float))
         for scoring in read(probabilities):

@@ -63,11 +63,13 @@ def _on_a_change(
     inputs, source = energies.inputs, energies.inputs.source
     limit, weights = LIMITS[inputs.precision].power, _common_weights(energies, fitting)
     is_meant = BATCH in fitting and _may_use_the_batch(source)  # then its scale is detached
-    if source.is_trained:
-        may_be_a_sum = bool(energies.through_x(source.p)[source.own].any())
-    else:
-        may_be_a_sum = is_meant or estimator.name != PLAIN_MEAN
-    if inputs.precision == "half precision" and may_be_a_sum:
+
+    def may_be_a_sum() -> bool:
+        if source.is_trained:
+            return bool(energies.through_x(source.p)[source.own].any())
+        return is_meant or estimator.name != PLAIN_MEAN
+
+    if inputs.precision == "half precision" and may_be_a_sum():
         # Right code may take its power from a sum over the batch, whose gradient is then far off.
         is_near = change <= limit + energies.allowance <= HIDING
         return Power(_doubts(energies) if is_near else [_hidden(energies)], weights)
@@ -151,8 +153,7 @@ def _doubts(energies: Energies) -> list[Finding]:
     """Where the energies are equal, the term is 0 by nature."""
     source, limits = energies.inputs.source, LIMITS[energies.inputs.precision]
     are_equal = np.ptp(energies.filled) <= 2 * limits.same_point * energies.filled.max()
-    lost = np.linalg.norm(source.through_p(energies.filled))
-    if are_equal or not source.is_trained or lost > 2 * energies.least_in_p:
+    if are_equal or not source.is_trained or energies.term_in_p > 2 * energies.least_in_p:
         return []
     return [_unjudged("The points' energies are too nearly equal; check a later step.")]
 

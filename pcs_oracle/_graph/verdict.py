@@ -95,12 +95,12 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
         power = _on_the_power(inputs, draw, used, constraint)
         if not trained.unjudged or inputs.graph.tensors["p"] is None:  # or x may follow another p
             findings += power.findings
-        if knows_y and power.weights is None:
-            findings.append(UNKNOWN_POWER)
-        elif knows_y and power.weights is not None:
+        if knows_y and power.weights is not None:
             known = None if equals else weights  # a rate needs its metric
             on_y, rate = reception(inputs, known, draw.points, channel, constraint, power.weights)
             findings += on_y
+        elif knows_y:
+            findings.append(UNKNOWN_POWER)
     findings.append(Finding(not_given({"the noise (y and channel)": knows_y})))
     return report_on_a_step(findings, subject, rate, claim="the step is right")
 
@@ -108,7 +108,7 @@ def _judge(inputs: Inputs, channel: Any, constraint: str) -> Report:
 def _on_the_power(inputs: Inputs, draw: Draw, used: list[Estimator], constraint: str) -> Power:
     if not draw.is_soft:
         return judge_power(inputs, draw, used, constraint)
-    with inputs.without_soft_draws():
+    with inputs.graph.without_draws(inputs.soft_draws):
         without = judge_draw(inputs)
         return judge_power(inputs, draw if without.points is None else without, used, constraint)
 
