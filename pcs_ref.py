@@ -65,7 +65,7 @@ from pcs_core.truth.boltzmann import best_maxwell_boltzmann
 from pcs_core.truth.quadrature import exact_rate
 from pcs_core.truth.required_snr import snr_for_rate
 
-__version__ = "1.4.0"
+__version__ = "2.0.0"
 __path__ = package_path(__file__)  # makes the other three scripts parts of this one
 
 from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity

@@ -13,10 +13,9 @@ See docs/oracle.md.
 
 from pcs_oracle._cases import Case
 from pcs_oracle._checks import assert_matches, check, check_result, compare
-from pcs_oracle._graph.verdict import check_loss
+from pcs_oracle._loss.verdict import check_loss
 from pcs_oracle._report import Report
 from pcs_oracle._sampled import check_sampled
-from pcs_oracle._step.verdict import check_step
 from pcs_oracle._vectors import check_answers, vectors
 
 __all__ = [
@@ -28,7 +27,6 @@ __all__ = [
     "check_loss",
     "check_result",
     "check_sampled",
-    "check_step",
     "compare",
     "vectors",
 ]

@@ -23,8 +23,8 @@ from pcs_oracle._answer.verdict import judge
 from pcs_oracle._cases import fixed_cases
 from pcs_oracle._common.ending import wrapped
 from pcs_oracle._common.findings import Finding
-from pcs_oracle._common.mistakes import CURES
 from pcs_oracle._common.precision import tolerance_from
+from pcs_oracle._mistakes import CURES
 from pcs_oracle._report import Report
 from pcs_oracle._settings import Settings, refuse_unknown, settings_from
 

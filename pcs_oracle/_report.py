@@ -1,5 +1,6 @@
 """The report that every check returns."""
 
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +13,11 @@ class Report:
     detectable_value_bias, detectable_gradient_bias: from `check_sampled`, in bit. A bias of this
         size in the value, or in any entry of the gradient in p, fails at least half of the time.
     rate, gap: from `check_result`, in bit. The exact rate of p, and the best known rate less that.
-        `check_loss` and `check_step` give the rate where they know the channel.
+        `check_loss` gives the rate where it knows the channel.
     unjudged: what the answer claims, but the check could not tell from a mistake: any of "value",
         "gradient", "entropy_term", "sampling_term", "prior_term", "normalization_term",
-        "noise_term", "transmitter" and "sampler". A pass is partial unless this is empty.
+        "noise_term", "transmitter" and "sampler". A pass of `check` is partial unless this is
+        empty. `check_loss` passes only if it is empty, and is otherwise inconclusive.
     """
 
     passed: bool
@@ -35,3 +37,13 @@ class Report:
 
     def __repr__(self) -> str:
         return self.text
+
+
+def wrapped(*paragraphs: str) -> list[str]:
+    """Break paragraphs into the lines of a report."""
+    return [line for text in paragraphs for line in textwrap.wrap(text, 96, subsequent_indent="  ")]
+
+
+def listed(phrases: list[str]) -> str:
+    """Join phrases as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))

@@ -14,23 +14,25 @@ import pcs_ref as pr
 torch = pytest.importorskip("torch")
 nn, F = torch.nn, torch.nn.functional
 
-# Each mistake, with its word in `unjudged` should it pass.
-MISTAKES = {
-    "missing_sampling_term": "sampling_term",
-    "missing_entropy_term": "entropy_term",
-    "doubled_entropy_term": "entropy_term",
-    "missing_normalization_term": "normalization_term",
-    "mixed_units": "entropy_term",
-    "mean_over_bits": "entropy_term",
-    "uniform_normalization": "normalization_term",
-    "batch_power": "normalization_term",
-    "wrong_sampler": "sampler",
-    "absent_symbols": "value",
-    "straight_through": "transmitter",
-    "probabilities_as_logits": "value",
-    "noise_variance": "transmitter",
-    "wrong_noise": "transmitter",
-}
+MISTAKES = [
+    "missing_sampling_term",
+    "missing_entropy_term",
+    "doubled_entropy_term",
+    "missing_normalization_term",
+    "missing_noise_term",
+    "mixed_units",
+    "mean_over_bits",
+    "uniform_normalization",
+    "batch_power",
+    "wrong_sampler",
+    "absent_symbols",
+    "straight_through",
+    "probabilities_as_logits",
+    "unnormalized_scores",
+    "negated",
+    "noise_variance",
+    "wrong_noise",
+]
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Loop:
     precision: str = "float32"
     size: int = 16
     dimensions: int = 2
-    samples: int = 2048
+    training: int = 8
+    samples: int = 4096
     snr_db: float = 8.0
     source: str = "logits"
     rows: int = 1
@@ -52,7 +55,7 @@ class Loop:
     power: float = 1.0
     channel: str = "awgn"
     demapper: str = "network"
-    gain: float = 3.0
+    gain: float = 2.0
     output: str = "logits"
     metric: str = "mi"
     prior: str = "none"
@@ -70,17 +73,17 @@ OPTIONS = {
     "precision": ["float32", "float32", "float64", "autocast"],
     "size": [4, 8, 16, 16, 32, 64],
     "dimensions": [1, 2, 2, 2, 3, 6],
-    "samples": [2048, 3000, 6000],
+    "samples": [4096, 5000, 6400],
     "snr_db": [0.0, 5.0, 10.0, 14.0],
-    "source": ["logits", "logits", "network", "repeated", "boltzmann", "w", "raw w", "fixed"],
+    "source": ["logits", "logits", "network", "repeated", "boltzmann", "w", "fixed"],
     "rows": [1, 1, 1, 4],
     "spread": [0.3, 0.7],
     "mapper": ["table", "sparse table", "fixed", "network", "on the batch"],
     "normalizer": ["under p"] * 4 + ["centred", "weighted", "word", "peak", "none", "batch norm"],
     "power": [1.0, 1.0, 2.0],
-    "channel": ["awgn", "awgn", "fiber", "memory", "square law"],
+    "channel": ["awgn", "awgn", "fiber", "square law"],
     "demapper": ["network", "network", "gaussian"],
-    "gain": [1.0, 4.0],
+    "gain": [1.0, 2.0],
     "output": ["logits", "log-probabilities", "probabilities"],
     "metric": ["mi", "bmi from symbols", "bits", "llrs", "pairs"],
     "prior": ["none", "inside", "after"],
@@ -126,6 +129,14 @@ def _room_for(flaw, loop):
             "prior": "none",
             "metric": "bits" if loop.metric == "pairs" else loop.metric,
         },
+        "unnormalized_scores": {
+            "output": "log-probabilities",
+            "prior": "none",
+            "metric": "pairs" if loop.metric in ("bits", "llrs") else loop.metric,
+            "estimator": "score" if loop.estimator == "hook" else loop.estimator,
+        },
+        "missing_noise_term": average | {"channel": "fiber", "rows": 1},
+        "negated": {},
         "noise_variance": {"channel": "awgn"},
         "wrong_noise": {"channel": "awgn"},
     }.get(flaw, exact)
@@ -183,6 +194,19 @@ class Model(nn.Module):
         counts = pr.quantize(self.logits[0].detach().double().softmax(0), loop.samples)
         self.register_buffer("q", torch.tensor(counts / loop.samples))
         self.w = nn.Parameter(1 + 0.1 * torch.randn(size))
+
+    def trained(self):
+        """The parameters that this loop is meant to train."""
+        loop = self.loop
+        of_p = {"logits": [self.logits], "boltzmann": [self.nu], "fixed": []}
+        of_p |= {"w": [self.w], "raw w": [self.w]}
+        mapper = self.table if "table" in loop.mapper else self.mapper
+        return [
+            *of_p.get(loop.source, self.source.parameters()),
+            *([] if loop.mapper == "fixed" else mapper.parameters()),
+            *(self.demapper.parameters() if loop.demapper == "network" else []),
+            *([self.demapper[0].weight] if loop.penalty and loop.demapper != "network" else []),
+        ]
 
     def probabilities(self):
         """The tensor that the loop has for p, and one row for each part of the batch."""
@@ -253,6 +277,7 @@ class Model(nn.Module):
         if loop.channel == "fiber":
             energy, shares = points.square().sum(2), p / p.sum(1, keepdim=True)
             excess = (shares * energy**2).sum(1) / (shares * energy).sum(1) ** 2 - 2
+            excess = excess.detach() if "missing_noise_term" in flaws else excess
             variance = variance * (1 + 0.4 * excess[:, None, None]) ** (1 / 3)
         z = torch.randn(x.shape, dtype=self.nu.dtype)
         z = z * 2**0.5 if "noise_variance" in flaws else z
@@ -274,6 +299,7 @@ class Model(nn.Module):
             a = loop.gain * self.demapper(y.flatten(0, 1)).unflatten(0, y.shape[:2])
             a = a + self.log_prior(p) if loop.prior == "inside" else a
         else:
+            points = (points + 1) ** 2 / 2 if loop.channel == "square law" else points
             a = -(y[:, :, None] - points[:, None]).square().sum(3) / (2 * variance)
             a = a + p.log()[:, None] if loop.prior == "inside" else a
             if loop.metric in ("bits", "llrs", "pairs"):
@@ -284,6 +310,8 @@ class Model(nn.Module):
         is_bitwise = loop.metric in ("bits", "llrs")
         if loop.output == "probabilities" or "probabilities_as_logits" in loop.flaws:
             return a.sigmoid() if is_bitwise else a.softmax(-1)
+        if "unnormalized_scores" in loop.flaws:
+            return a - a.logsumexp(-1, keepdim=True).detach()
         if loop.output == "log-probabilities":
             return F.logsigmoid(a) if is_bitwise else a.log_softmax(-1)
         return a
@@ -328,13 +356,29 @@ def step(loop):
     """The loss, the optimiser and the keywords for check_loss."""
     torch.manual_seed(loop.seed)
     model = Model(loop).to(torch.float64 if loop.precision == "float64" else torch.float32)
+    _train_the_demapper(loop, model)
     with torch.autocast("cpu", enabled=loop.precision == "autocast"):
         loss, given, by_hand = _forward(loop, model)
     if by_hand is not None:
         loss.backward(retain_graph=True)
         by_hand.backward(retain_graph=True)
         given["use_grad"] = True
-    return loss, torch.optim.SGD(model.parameters()), given
+    is_maximized = (loop.factor < 0) != ("negated" in loop.flaws)
+    return loss, torch.optim.SGD(model.trained(), maximize=is_maximized), given
+
+
+def _train_the_demapper(loop, model):
+    if loop.demapper != "network":
+        return
+    optimizer = torch.optim.Adam(model.demapper.parameters(), lr=0.02)
+    source = "logits" if "w" in loop.source.split() else loop.source
+    small = replace(loop, samples=512, factor=1.0, flaws=(), source=source, estimator="score")
+    model.loop = small
+    for _ in range(loop.training):
+        _forward(small, model)[0].backward()
+        optimizer.step()
+        model.zero_grad()
+    model.loop = loop
 
 
 def _forward(loop, model):

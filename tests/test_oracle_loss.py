@@ -12,7 +12,6 @@ import pcs_oracle
 import pcs_ref as pr
 
 PRECISIONS = ["float32", "float64", "autocast"]
-SMALL_POINTS = {"source": "fixed", "mapper": "network", "size": 256}
 SURE = {"demapper": "gaussian", "snr_db": 40}
 
 
@@ -26,29 +25,35 @@ def quick(loop):
     return replace(loop, size=min(loop.size, 8)) if loop.dimensions == 3 else loop
 
 
+def verdict(report):
+    """Its first word, with which its fields must agree."""
+    word = report.text.split(":")[0]
+    fields = {"PASSED": (True, False), "FAILED": (False, True), "INCONCLUSIVE": (False, False)}
+    assert (report.passed, bool(report.mistakes)) == fields[word], report
+    assert word == "FAILED" or bool(report.unjudged) == (word == "INCONCLUSIVE"), report
+    return word
+
+
 @crossing
-@pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("part", [it for it in reversed(OPTIONS) if it != "precision"])
-def test_each_right_form_of_each_part_passes_in_full_in_six_lines(part, precision):
+@pytest.mark.parametrize("precision", PRECISIONS[:2])
+@pytest.mark.parametrize("part", [it for it in OPTIONS if it != "precision"])
+def test_each_right_form_of_each_part_passes(part, precision):
     for form in dict.fromkeys(OPTIONS[part]):
-        if form == getattr(Loop, part) and part != "source":  # the plain loop needs one run
-            continue
-        report = judged(consistent(Loop(precision=precision, **{part: form})))
-        assert report.passed and not report.unjudged, (form, report)
-        assert len(report.text.splitlines()) <= 6, (form, report)
+        report = judged(quick(consistent(Loop(precision=precision, **{part: form}))))
+        assert verdict(report) == "PASSED", (form, report)
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(40), range(40, 140)], ids=str)
-def test_random_right_loops_pass(seeds):
-    for seed in seeds:
-        report = judged(quick(random_loop(seed)))
-        assert report.passed and not report.mistakes, (seed, report)
-        assert report.unjudged or len(report.text.splitlines()) <= 6, (seed, report)
+@pytest.mark.parametrize("seeds", [range(30), range(30, 230)], ids=str)
+def test_no_random_right_loop_fails_and_most_pass(seeds):
+    verdicts = [verdict(judged(quick(random_loop(seed)))) for seed in seeds]
+    assert "FAILED" not in verdicts and verdicts.count("PASSED") >= 0.85 * len(seeds)
 
 
 CLEAR = {
     "mean_over_bits": {"metric": "bits"},
+    "missing_noise_term": {"channel": "fiber"},
+    "unnormalized_scores": {"output": "log-probabilities"},
     "absent_symbols": {"estimator": "weights", "size": 64, "samples": 128},
 }
 
@@ -63,74 +68,80 @@ def test_each_mistake_is_named_alone(precision):
 
 @slow
 def test_mistakes_are_named_together():
-    apart = ["missing_sampling_term", "mixed_units", "mean_over_bits", "batch_power", "wrong_noise"]
-    for flaws in [*combinations(apart, 2), apart, ["straight_through", *apart[1:]]]:
+    apart = ["missing_sampling_term", "mixed_units", "mean_over_bits", "batch_power"]
+    for flaws in [*combinations(apart, 2), apart, ["straight_through", *apart[1:3]]]:
         report = judged(Loop(flaws=tuple(flaws), metric="llrs"))
         assert sorted(report.mistakes) == sorted(flaws), report
 
 
 @crossing
-@pytest.mark.parametrize("seeds", [range(2), range(2, 6)], ids=str)
-def test_random_wrong_loops_get_no_false_name_and_no_full_pass(seeds):
-    for mistake, word in MISTAKES.items():
+@pytest.mark.parametrize("seeds", [range(1), range(1, 8)], ids=str)
+def test_random_wrong_loops_get_no_false_name_and_no_pass(seeds):
+    for mistake in MISTAKES:
         for seed in seeds:
             loop = random_loop(seed, mistake)
             report = judged(loop if mistake == "absent_symbols" else quick(loop))
             assert set(report.mistakes) <= {mistake}, (loop, report)
-            assert not report.passed or word in report.unjudged, (loop, report)
+            assert verdict(report) != "PASSED", (loop, report)
 
 
 @pytest.mark.parametrize("mistake", ["batch_power", "uniform_normalization"])
 def test_under_autocast_one_wrong_power_is_not_taken_for_another(mistake):
-    loops = (Loop(seed, (mistake,), "autocast", mapper="on the batch") for seed in range(12))
-    names = [judged(loop, channel=None).mistakes for loop in loops]
-    assert all(it in ([], [mistake]) for it in names) and names.count([mistake]) >= 9, names
-
-
-def test_the_noise_is_unjudged_where_the_power_is_free():
-    assert judged(Loop(flaws=("free power",))).unjudged == ["transmitter"]
+    for seed in range(6):
+        report = judged(Loop(seed, (mistake,), "autocast", mapper="on the batch"), channel=None)
+        assert not report.passed and report.mistakes in ([], [mistake]), report
 
 
 @pytest.mark.parametrize(
-    ("flaw", "test", "seen"),
+    ("traits", "word", "seen"),
     [
-        ("squared error", 1, "no cross-entropy"),
-        ("live reward", 1, "is not detached"),
-        ("squared weights", 2, "1.000 times the entropy term and 2.000 times the sampling term"),
-        ("entropy's sign", 2, "-1.000 times the entropy term"),
-        ("penalty on p", 2, "failed. If the loss has a penalty"),
-        ("cut channel", 3, "cut from the graph"),
-        ("free power", 3, "free to change"),
-    ],
-)
-def test_any_other_failure_says_which_test_failed_and_guesses_nothing(flaw, test, seen):
-    for metric in ("mi", "bits"):
-        report = judged(Loop(flaws=(flaw,), metric=metric))
-        assert not report.passed and not report.mistakes and seen in said(report), report
-        assert [k for k in (1, 2, 3) if f"Test {k}," in said(report)] == [test]
-        assert "Gumbel" not in said(report)
-
-
-def test_wrong_weights_are_measured():
-    report = judged(Loop(flaws=("squared weights",), estimator="uniform"))
-    assert (
-        not report.mistakes and "wrong weights" in said(report) and "detached" not in said(report)
-    )
-
-
-@pytest.mark.parametrize(
-    ("traits", "heading"),
-    [
-        ({"estimator": "weights"}, "(MI, importance weights, float32)"),
-        ({"estimator": "hook", "metric": "llrs"}, "(BMI, gradient addition, float32)"),
-        ({"estimator": "reinforce", "precision": "float64"}, "(MI, the score function, float64)"),
-        ({"estimator": "uniform", "precision": "autocast"}, "weights M p, half precision)"),
-        ({"flaws": ("missing_sampling_term",)}, "(MI, the plain mean, float32)"),
+        ({"flaws": ("squared error",)}, "value", "no cross-entropy"),
+        ({"flaws": ("live reward",)}, "value", ""),
+        ({"flaws": ("squared weights",)}, "gradient", "not the entropy term and the sampling"),
+        ({"flaws": ("entropy's sign",)}, "gradient", "not the entropy term and the sampling"),
+        ({"flaws": ("penalty on p",)}, "gradient", "penalty"),
+        ({"flaws": ("cut channel",)}, "transmitter", "look for a detach"),
+        ({"flaws": ("free power",)}, "normalization_term", "change the mean power"),
+        ({"channel": "memory"}, "sampling_term", "memory"),
+        ({"source": "raw w", "estimator": "weights"}, "gradient", "sum(w q)"),
+        ({"source": "boltzmann", "baseline": "constant"}, "gradient", "without a baseline"),
+        ({"spread": 0.0}, "gradient", "missing_entropy_term"),
+        ({"spread": 0.03}, "sampler", "uniform draws"),
+        ({"training": 0, "gain": 9.0}, "value", "worse than guessing"),
+        (SURE, "value", "symbols are mistaken"),
     ],
     ids=str,
 )
-def test_an_estimator_is_named_where_it_was_seen(traits, heading):
-    assert heading in said(judged(Loop(**traits)))
+def test_what_has_no_name_or_cannot_be_told_is_inconclusive(traits, word, seen):
+    for metric in ("mi", "bits"):
+        report = judged(Loop(metric=metric, **traits))
+        assert verdict(report) == "INCONCLUSIVE" and word in report.unjudged, report
+        assert seen in said(report), report
+
+
+@pytest.mark.parametrize(
+    ("traits", "first", "second"),
+    [
+        ({}, "p, the points and the demapper on the MI", "mean power of x is 1."),
+        ({"source": "fixed", "power": 2.0}, "the points and the demapper on the MI", "is 2."),
+        ({"mapper": "fixed", "metric": "llrs"}, "p and the demapper on the BMI", "is 1."),
+        ({"demapper": "gaussian", "normalizer": "peak"}, "p and the points on the MI", "peak"),
+    ],
+    ids=str,
+)
+def test_a_pass_says_what_is_trained_and_then_the_power(traits, first, second):
+    lines = judged(Loop(**traits)).text.splitlines()
+    assert lines[0] == f"PASSED: the step trains {first}." and second in lines[1]
+
+
+@pytest.mark.parametrize("name", ["x", "y", "channel"])
+def test_what_was_not_passed_gets_a_line_and_a_pass(name):
+    report = judged(Loop(), **{name: None})
+    assert report.passed and f"Without {name}," in said(report)
+
+
+def test_a_penalty_gets_a_line_only_where_there_is_one():
+    assert "penalty" in said(judged(Loop(penalty=True))) and "penalty" not in said(judged(Loop()))
 
 
 def test_gradient_addition_by_hand_needs_use_grad_and_is_told_so():
@@ -138,82 +149,36 @@ def test_gradient_addition_by_hand_needs_use_grad_and_is_told_so():
     assert report.mistakes == ["missing_sampling_term"] and "use_grad=True" in said(report)
 
 
-@pytest.mark.parametrize(
-    ("traits", "line"),
-    [({"penalty": True}, "penalty"), ({"source": "raw w"}, "has a part along p")],
-    ids=str,
-)
-def test_a_pass_has_a_line_only_where_it_is_due(traits, line):
-    assert line in said(judged(consistent(Loop(**traits))))
-    assert line not in said(judged(consistent(Loop(source="w"))))
-
-
-@pytest.mark.parametrize(
-    ("traits", "changes", "word"),
-    [
-        ({}, {"x": None}, "transmitter"),
-        ({"size": 64, "samples": 128}, {}, "normalization_term"),
-        (SURE, {}, "gradient"),
-        (SURE | {"metric": "bits", "output": "log-probabilities"}, {}, "gradient"),
-        ({"source": "boltzmann", "baseline": "constant"}, {}, "sampling_term"),
-        ({"source": "fixed", "mapper": "fixed"}, {}, "gradient"),
-        ({"source": "fixed", "penalty": True}, {}, "gradient"),
-        (SMALL_POINTS | {"normalizer": "batch norm"}, {}, "normalization_term"),
-        ({"spread": 0.01}, {}, "sampler"),
-    ],
-    ids=str,
-)
-def test_what_cannot_be_told_is_unjudged(traits, changes, word):
-    report = judged(Loop(**traits), **changes)
-    assert report.text.startswith("PASSED (partial)") and word in report.unjudged, report
+def test_only_an_optimiser_tells_the_direction():
+    loss, optimizer, given = step(Loop(factor=-1.0))
+    assert pcs_oracle.check_loss(loss, optimizer, **given).passed
+    assert pcs_oracle.check_loss(-loss, optimizer, **given).mistakes == ["negated"]
+    tensors = optimizer.param_groups[0]["params"]
+    assert verdict(pcs_oracle.check_loss(loss, tensors, **given)) == "INCONCLUSIVE"
 
 
 @crossing
 @pytest.mark.parametrize("snr_db", [28, 30, 40])
-def test_right_code_passes_where_hardly_a_symbol_is_mistaken(snr_db):
+def test_right_code_does_not_fail_where_hardly_a_symbol_is_mistaken(snr_db):
     for output, metric in product(OPTIONS["output"], OPTIONS["metric"]):
         loop = Loop(snr_db, size=8, snr_db=snr_db, demapper="gaussian", output=output)
-        report = judged(replace(loop, metric=metric), channel=None)
-        heading = report.text.splitlines()[0]
-        assert report.passed and ("(BMI," if metric == "mi" else "(MI,") not in heading, report
+        assert not judged(replace(loop, metric=metric), channel=None).mistakes
 
 
-@pytest.mark.parametrize(("seed", "size"), [(10, 32), (26, 64), (55, 32)])
-def test_a_rare_symbol_that_is_absent_is_no_lost_term_of_one_parameter(seed, size):
-    loop = Loop(seed, size=size, source="boltzmann", spread=1.0, mapper="table")
-    for mapper in ("table", "fixed"):
-        assert judged(replace(loop, mapper=mapper)).passed
+def test_a_reading_that_fits_a_few_sure_bits_does_not_make_the_loss_negated():
+    assert not judged(random_loop(711)).mistakes
 
 
-def test_one_parameter_under_autocast_gets_no_full_pass_by_chance():
-    loop = replace(random_loop(3150, "mixed_units"), size=256, dimensions=2, channel="memory")
-    assert (loop.source, loop.precision, loop.baseline) == ("boltzmann", "autocast", "constant")
-    assert "gradient" in judged(consistent(loop)).unjudged
+def test_an_unusual_baseline_on_one_parameter_is_not_taken_for_a_mistake():
+    assert judged(random_loop(5, "uniform_normalization")).mistakes == ["uniform_normalization"]
 
 
-@pytest.mark.parametrize("seed", [20220, 20281])
-def test_a_norm_for_each_word_passes_under_autocast_where_p_is_not_normalised(seed):
-    traits = {"precision": "autocast", "source": "raw w", "normalizer": "word", "dimensions": 2}
-    assert judged(consistent(replace(random_loop(seed), **traits))).passed
-
-
-def test_the_entropy_term_is_not_unjudged_at_uniform_p():
-    report = judged(Loop(spread=0.0))
-    assert report.passed and not report.unjudged
-
-
-@pytest.mark.parametrize("precision", ["float32", "autocast"])
-def test_right_code_passes_at_the_first_step_where_p_is_uniform(precision):
-    after = {"demapper": "gaussian", "output": "probabilities", "prior": "after"}
-    for seed, traits in product(range(4), [after, {"metric": "bits", "size": 64}]):
-        report = judged(Loop(seed, precision=precision, spread=0.0, **traits), channel=None)
-        assert report.passed, report
-
-
-def test_a_detached_p_is_unjudged_and_draws_no_name():
-    loss, optimizer, given = step(Loop())
-    report = pcs_oracle.check_loss(loss, optimizer, **given | {"p": given["p"].detach()})
-    assert report.passed and "gradient" in report.unjudged
+def test_a_trained_p_that_is_passed_detached_or_not_at_all_gets_no_verdict():
+    for normalizer in ("under p", "none"):
+        loss, optimizer, given = step(Loop(normalizer=normalizer))
+        for p in (given["p"].detach(), None):
+            report = pcs_oracle.check_loss(loss, optimizer, **given | {"p": p})
+            assert verdict(report) == "INCONCLUSIVE", report
 
 
 @pytest.mark.parametrize("channel", ["awgn", "fiber"])

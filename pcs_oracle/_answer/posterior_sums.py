@@ -26,8 +26,8 @@ from pcs_oracle._answer.trial import Trial, trial_of
 from pcs_oracle._cases import Case, changed, lengthened
 from pcs_oracle._common.arrays import Array
 from pcs_oracle._common.findings import Finding
-from pcs_oracle._common.mistakes import CURES
 from pcs_oracle._common.precision import ROUNDING
+from pcs_oracle._mistakes import CURES
 
 FAULT = "its transmitter, noise or scores are not those of the case"
 # Of a probability or an output, in any precision: networks are often float32 inside float64 code.

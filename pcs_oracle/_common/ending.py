@@ -4,8 +4,8 @@ import textwrap
 from dataclasses import replace
 
 from pcs_oracle._common.findings import Finding
-from pcs_oracle._common.mistakes import CURES
 from pcs_oracle._common.unjudged import in_order, listed, passed
+from pcs_oracle._mistakes import CURES
 from pcs_oracle._report import Report
 
 

@@ -27,7 +27,7 @@ from pcs_oracle._answer.diagnosis.predictions import (
 from pcs_oracle._answer.readings import Reading, have_own_scores
 from pcs_oracle._answer.trial import Numbers
 from pcs_oracle._common.arrays import quietly
-from pcs_oracle._common.mistakes import CURES
+from pcs_oracle._mistakes import CURES
 
 TENTH = 0.1
 
