@@ -50,6 +50,4 @@ if __name__ == "__main__":
         return (-p @ p.log() + g.mean()) / math.log(2)
 
     print(pcs_oracle.check(answer, parameter="logits"), end="\n\nWith neither cure:\n")
-    print(
-        pcs_oracle.check(lambda case: answer(case, plain_rate), parameter="logits", method="aref")
-    )
+    print(pcs_oracle.check(lambda case: answer(case, plain_rate), parameter="logits"))

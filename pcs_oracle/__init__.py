@@ -1,22 +1,20 @@
 """Check an implementation of MI or BMI and its gradient, and name its mistake.
 
     report = pcs_oracle.check_loss(loss, optimizer, indices=indices, demapped=logits, x=x, p=p)
-    report = pcs_oracle.check(mine, parameter="logits", method="any")
+    report = pcs_oracle.check(mine, parameter="logits")
 
-The first judges one step of a PyTorch loop, before backward(). The second runs fixed cases:
-`mine(case)` returns the rate in bit and, if it has one, its gradient in `case.parameters`.
-See docs/oracle.md.
-
-`check` and its kin start in _checks, _sampled and _vectors, and stand on the folder _answer.
-`check_loss` has the folder _graph, and `check_step` has _step. What they all know is in _common.
+The first judges one step of a training loop, by its own graph; it stands on `_loss` and
+`_autodiff`. The second, in `_fixed`, runs fixed cases: `mine(case)` returns the rate in bit and, if
+it has one, its gradient in `case.parameters`. See docs/oracle.md.
 """
 
 from pcs_oracle._cases import Case
-from pcs_oracle._checks import assert_matches, check, check_result, compare
+from pcs_oracle._fixed.checks import assert_matches, check, compare
+from pcs_oracle._fixed.result import check_result
+from pcs_oracle._fixed.sampled import check_sampled
+from pcs_oracle._fixed.vectors import check_answers, vectors
 from pcs_oracle._loss.verdict import check_loss
 from pcs_oracle._report import Report
-from pcs_oracle._sampled import check_sampled
-from pcs_oracle._vectors import check_answers, vectors
 
 __all__ = [
     "Case",

@@ -1,4 +1,4 @@
-"""The known mistakes, and how to mend each."""
+"""The known mistakes, and how to mend each. `_fixed/switches.py` shows how each is made."""
 
 from collections.abc import Iterable
 from typing import Any

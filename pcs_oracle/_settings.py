@@ -4,10 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_core.link import checked_metric
-from pcs_oracle._common.precision import tolerance_from
 
 CHOICES = {
     "parameter": ("probabilities", "weights", "logits"),
@@ -19,38 +20,33 @@ CHOICES = {
     "precision": ("float64", "float32"),
     "extremes": (False, True),
 }
-OWN_POINT = ("constellation", "snr_db", "p")
+OPEN_BY_DEFAULT = ("method", "precision")  # None leaves these to the answers
+OWN_POINT = ("constellation", "snr_db", "sigma1", "sigma2", "p")
 KEYWORDS = (*CHOICES, *OWN_POINT, "tolerance")
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The keywords of `check`. Build it with `settings_from`.
-
-    on_average is no keyword. It accepts every estimator that is right on average.
-    """
+    """The keywords of `check`. Build it with `settings_from`."""
 
     parameter: str = "probabilities"
-    method: str = "weighted"
+    method: str | None = None
     metric: str = "mi"
     channel: str = "awgn"
     constraint: str = "average"
     dimensions: int | None = None
-    precision: str = "float64"
+    precision: str | None = None
     extremes: bool = False
     constellation: pr.Constellation | None = None
     snr_db: float | None = None
+    sigma1: float | None = None
+    sigma2: float | None = None
     p: Any = None
     tolerance: float = 0.0
-    on_average: bool = False
-
-    @property
-    def takes_any_estimator(self) -> bool:
-        return self.on_average or self.method == "any"
 
     @property
     def own_point(self) -> bool:
-        return any(it is not None for it in (self.constellation, self.snr_db, self.p))
+        return any(getattr(self, name) is not None for name in OWN_POINT)
 
 
 class UnknownKeyword(TypeError, ValueError):
@@ -62,25 +58,45 @@ def refuse_unknown(keywords: Iterable[str], known: Sequence[str]) -> None:
         raise UnknownKeyword(f"{min(unknown)} is no keyword here; choose from {', '.join(known)}")
 
 
+def tolerance_from(value: Any) -> float:
+    """Return the further error that the caller accepts, in bit."""
+    number = check.as_array(0.0 if value is None else value)
+    if number.dtype.kind not in "iuf" or number.ndim or not 0 <= number < np.inf:
+        raise ValueError(f"tolerance is {value!r}; pass a number of bit, at least 0")
+    return float(number)
+
+
 def settings_from(keywords: dict[str, Any], known: Sequence[str] = KEYWORDS) -> Settings:
+    """Check the caller's keywords, and fill in the defaults."""
     refuse_unknown(keywords, known)
-    keywords = keywords | {"metric": checked_metric(keywords.get("metric", "mi"))}
+    keywords = keywords | _own_sigmas(keywords)
+    keywords["metric"] = checked_metric(keywords.get("metric", "mi"))
     if not isinstance(channel := keywords.get("channel", ""), str):
         raise ValueError(
             f"channel is {channel!r:.40}, but the fixed cases have their own; choose from 'awgn', "
-            "'imdd', 'fiber'. check_loss, check_step, compare and check_result take a channel "
-            "object"
+            "'imdd', 'fiber', and pass snr_db, or sigma1 and sigma2. check_loss, compare and "
+            "check_result take a channel object"
         )
-    checked = {
-        name: check.choice(name, keywords.get(name, options[0]), options)
-        for name, options in CHOICES.items()
-    }
-    checked["tolerance"] = tolerance_from(keywords.get("tolerance"))
+    for name, options in CHOICES.items():
+        allowed = (None, *options) if name in OPEN_BY_DEFAULT else options
+        keywords[name] = check.choice(name, keywords.get(name, allowed[0]), allowed)
+    keywords["tolerance"] = tolerance_from(keywords.get("tolerance"))
     if keywords.get("snr_db") is not None:
-        checked["snr_db"] = pr.AWGN(keywords["snr_db"]).snr_db
-    settings = Settings(**keywords | checked | {"p": _own_p(keywords)})
+        keywords["snr_db"] = pr.AWGN(keywords["snr_db"]).snr_db
+    settings = Settings(**keywords | {"p": _own_p(keywords)})
     _refuse_conflicts(settings)
     return settings
+
+
+def _own_sigmas(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords of the caller's IM/DD channel, if there is one."""
+    sigmas = keywords.get("sigma1"), keywords.get("sigma2")
+    if all(it is None for it in sigmas):
+        return {}
+    if any(it is None for it in sigmas) or keywords.get("channel", "imdd") != "imdd":
+        raise ValueError('sigma1 and sigma2 go together, and with channel="imdd"; pass both')
+    channel = pr.IMDD(keywords["sigma1"], keywords["sigma2"])
+    return {"channel": "imdd", "sigma1": channel.sigma1, "sigma2": channel.sigma2}
 
 
 def _own_p(keywords: dict[str, Any]) -> Any:

@@ -22,7 +22,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_python_of_a_page_runs_as_one_script(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
-    for module in re.findall(r"(?:import|from) (torch|jax|distributed|optic)", code):
+    for module in re.findall(r"(?:import|from) (torch|jax|tensorflow|distributed|optic)", code):
         pytest.importorskip(module)
     shutil.copy(DATA / "files" / "shaped_clean.csv", tmp_path / "mine.csv")
     (tmp_path / "page.py").write_text(code, "utf-8")

@@ -101,12 +101,20 @@ def test_every_public_name_is_on_record():
     assert set(names) - set(recorded) == {"pr.Channel", "pr.Demapper"}  # protocols take nothing
 
 
+class Gone:
+    def __init__(self, *_):
+        pass
+
+
 class WithoutPublicFunctions(pickle.Unpickler):
     """The files also name each public function. Those are no stored data, and may have moved."""
 
     def find_class(self, module, name):
         is_public = name in (*pr.__all__, *pcs_oracle.__all__, "check_step")
-        return print if is_public and name.islower() else super().find_class(module, name)
+        is_of_check_step = module.startswith("pcs_oracle._step")  # its call was pickled too
+        if is_of_check_step or (is_public and name.islower()):
+            return Gone
+        return super().find_class(module, name)
 
 
 def stored(folder, name):

@@ -1,25 +1,26 @@
 """Detach each intermediate of a right loss, and some pairs. A pass must mean a right gradient."""
 
 from functools import cache
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 import pytest
-from research import LN2, network, torch
+from research import LN2, torch
 from support import both_metrics, crossing
 
 import pcs_oracle
 import pcs_ref as pr
-from pcs_oracle._answer.outcomes import outcomes_of
-from pcs_oracle._answer.readings import passes
-from pcs_oracle._cases import fixed_cases
+from pcs_oracle._fixed.answers import answer_to
+from pcs_oracle._fixed.cases import fixed_cases
+from pcs_oracle._fixed.comparison import held_against
+from pcs_oracle._fixed.trial import trial_of
 from pcs_oracle._settings import settings_from
 
 USES = ("entropy", "weights", "prior", "power")
 HERMITE = np.polynomial.hermite_e.hermegauss(200)
 
 
-def loss(case, parameter, method, *, own=False, detached=(), raw=(), seen=None):
+def loss(case, parameter, method, *, detached=(), raw=(), seen=None):
     """raw names the uses of p that are not normalised, and seen collects the intermediates."""
 
     def node(name, tensor):
@@ -46,7 +47,7 @@ def loss(case, parameter, method, *, own=False, detached=(), raw=(), seen=None):
     x = c / node("power", p_for("power") @ c.square().sum(1)).sqrt()
     y = node("y", x[sent] + variance**0.5 * z)
     l = -(y[:, None] - node("x in demapper", x)).square().sum(2) / (2 * variance)
-    a = node("l", network(c.shape[1], len(c))(y) if own else l) + p_for("prior").log()
+    a = node("l", l) + p_for("prior").log()
     agrees = (sent[:, None] == torch.arange(len(c)))[..., None]
     if case.metric == "bmi":
         agrees = torch.tensor(case.labels)[sent, None] == torch.tensor(case.labels)
@@ -61,24 +62,21 @@ def loss(case, parameter, method, *, own=False, detached=(), raw=(), seen=None):
         added = share if method == "aref" else 1 / (len(sent) * p.detach()[sent])
         value = value + g.mean() + ((p - p.detach())[sent] * added) @ g.detach()
     gradient = torch.autograd.grad(value / LN2 + 0 * theta.sum(), theta)[0]
-    return {"value": value / LN2, "gradient": gradient.numpy(), "scores": g if own else None}
+    return {"value": value / LN2, "gradient": gradient.numpy()}
 
 
 @crossing
-@pytest.mark.parametrize(
-    ("method", "own"),
-    [*product(["weighted", "aref", "any"], [False, True]), ("exact", False)],
-)
+@pytest.mark.parametrize("method", ["weighted", "aref", "any", "exact"])
 @both_metrics
 @pytest.mark.parametrize("parameter", ["probabilities", "weights", "logits"])
-def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metric, method, own):
+def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metric, method):
     keywords = {"parameter": parameter, "metric": metric, "method": method}
     settings = settings_from(keywords | {"tolerance": 1e-7 * (method == "exact")})
     cases = [it for it in fixed_cases(settings) if len(it.p) == 4][: 1 if method == "exact" else 2]
 
     @cache
     def gradient(case, detached=(), raw=()):
-        found = loss(case, parameter, method, own=own, detached=detached, raw=raw)["gradient"]
+        found = loss(case, parameter, method, detached=detached, raw=raw)["gradient"]
         return found - found.mean() if parameter == "probabilities" else found
 
     def is_right(detached):
@@ -89,45 +87,31 @@ def test_a_mutant_passes_exactly_if_its_gradient_is_a_right_one(parameter, metri
         )
 
     names, verdicts = {}, []
-    loss(cases[0], parameter, method, own=own, seen=names)
-    # Each setting takes pairs of its own, and fewer where each verdict takes some fifty calls.
-    rng = np.random.default_rng(list(f"{parameter}{metric}{method}{own}".encode()))
+    loss(cases[0], parameter, method, seen=names)
+    # Each setting takes pairs of its own.
+    rng = np.random.default_rng(list(f"{parameter}{metric}{method}".encode()))
     pairs = list(combinations(names, 2))
-    pairs = [pairs[k] for k in rng.choice(len(pairs), 4 if own else 32, replace=False)]
+    pairs = [pairs[k] for k in rng.choice(len(pairs), 32, replace=False)]
     for detached in [(), *combinations(names, 1), *pairs]:
-
-        def mutant(case, detached=detached):
-            return loss(case, parameter, method, own=own, detached=detached)
-
-        verdicts.append(passes(outcomes_of(mutant, cases, settings)))
+        answers = [
+            answer_to(trial_of(it, settings), loss(it, parameter, method, detached=detached))
+            for it in cases
+        ]
+        verdicts.append(not any(held_against(it, it.trial.estimators[0]).wrong for it in answers))
         assert verdicts[-1] == is_right(detached), detached
     assert 1 < sum(verdicts) < len(verdicts) - 5
 
 
 @crossing
-@pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize("parameter", ["weights", "logits"])
-def test_every_partial_normalisation_is_named(parameter, own):
+def test_every_partial_normalisation_is_named(parameter):
     """The prior is the one use whose normalisation cancels."""
     settings = {"parameter": parameter, "constellation": pr.pam(4)}
     for raw in (it for count in range(5) for it in combinations(USES, count)):
         report = pcs_oracle.check(
-            lambda c, raw=raw: loss(c, parameter, "weighted", own=own, raw=raw), **settings
+            lambda c, raw=raw: loss(c, parameter, "weighted", raw=raw), **settings
         )
         is_3 = parameter == "weights" and len({*raw} - {"prior"}) == 3
         right = is_3 or not {*raw} - {"prior"}
         assert (report.passed, report.mistakes) == (right, [] if right else ["partly_normalized"])
         assert ("or step along" in " ".join(report.text.split())) == is_3
-
-
-@crossing
-@pytest.mark.parametrize("parameter", ["weights", "logits"])
-def test_check_sampled_judges_the_part_along_p(parameter):
-    def report(**options):
-        settings = {"parameter": parameter, "calls": 20, "dimensions": 1}
-        return pcs_oracle.check_sampled(
-            lambda c: loss(c, parameter, "weighted", **options), **settings
-        )
-
-    assert report().passed and report(raw=USES).passed == (parameter == "weights")
-    assert report(detached=["sum in weights"]).mistakes == ["partly_normalized"]

@@ -153,7 +153,7 @@ def cases_in(vectors):
 
 
 def test_another_estimator_passes_the_vectors_of_any_as_a_dict():
-    function = pytest.importorskip("research").code("score function", method="aref")
+    function = pytest.importorskip("research").code("score function")
     for method, passed in [("any", True), ("aref", False)]:
         vectors = pcs_oracle.vectors(parameter="logits", method=method)
         answers = [{"name": case.name} | function(case) for case in cases_in(vectors)]
@@ -171,16 +171,16 @@ def test_answers_of_another_method_are_told_so_first():
         for case in cases_in(vectors)
     ]
     report = pcs_oracle.check_answers(vectors | {"answers": answers})
-    assert not report.passed and 'method="aref"' in report.text.splitlines()[1]
+    assert not report.passed and "gradient addition" in report.text.splitlines()[1]
 
 
 def test_a_quadrature_is_told_a_tolerance_with_which_it_passes(run, tmp_path):
-    function = pytest.importorskip("research").quadrature(nodes=60, give=True)
+    function = pytest.importorskip("research").code(nodes=60)
     vectors = pcs_oracle.vectors(parameter="logits", method="exact", dimensions=1)
     answers = [
         {"name": case.name, "value": value.item(), "gradient": gradient.tolist()}
         for case in cases_in(vectors)
-        for value, gradient in [function(case)]
+        for value, gradient in [function(case).values()]
     ]
     (tmp_path / "a.json").write_text(json.dumps(vectors | {"answers": answers}), "utf-8")
     (tolerance,) = re.findall(r"--tolerance\s+(\S+)", run("check a.json", 1)[0])

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -13,21 +13,18 @@ from pcs_core.arrays import ignoring_underflow
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
-from pcs_oracle._answer.advice import with_another_method
-from pcs_oracle._answer.calls import JUDGED
-from pcs_oracle._answer.outcomes import outcome_of_numbers
-from pcs_oracle._answer.readings import Outcome, Reading, passes
-from pcs_oracle._answer.trial import Trial, trial_of
-from pcs_oracle._answer.verdict import judge
-from pcs_oracle._cases import Case, fixed_cases
-from pcs_oracle._common.ending import adding
-from pcs_oracle._common.precision import tolerance_from
+from pcs_oracle._cases import Case
+from pcs_oracle._fixed.answers import KINDS, Answer, answer_to
+from pcs_oracle._fixed.cases import fixed_cases
+from pcs_oracle._fixed.comparison import held_against
+from pcs_oracle._fixed.trial import Trial, trial_of
+from pcs_oracle._fixed.verdict import judge
 from pcs_oracle._report import Report
-from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from
+from pcs_oracle._settings import CHOICES, OWN_POINT, Settings, settings_from, tolerance_from
 
 VERSION = 1
 
-Answer = Mapping[str, Any]
+Entry = Mapping[str, Any]  # one of the answers in a file
 
 CONVENTIONS = {
     "units": "Rates and gradients are in bit. Indices count from 0: add 1 in MATLAB and Julia.",
@@ -54,16 +51,25 @@ CONVENTIONS = {
     "a list with the name of each case and any of its value, gradient and points_gradient. Keep "
     "their order, since a name can occur twice. JSON or .mat.",
 }
-_TRY_ANY = "If the code is another estimator, answer vectors that were written with --method any."
+
+
+def _stated(settings: Settings) -> Settings:
+    """Vectors state their method and their precision, since they hold the expected numbers."""
+    return replace(
+        settings, method=settings.method or "weighted", precision=settings.precision or "float64"
+    )
 
 
 @ignoring_underflow
 def vectors(**settings: Any) -> dict[str, Any]:
-    """The cases of `check` for these settings, with expected answers, as lists and numbers."""
-    chosen, cases = settings_from(settings, (*CHOICES, *OWN_POINT)), []
+    """The cases of `check` for these settings, with expected answers, as lists and numbers.
+
+    Here the method is "weighted" and the precision "float64", unless they are given.
+    """
+    chosen, cases = _stated(settings_from(settings, (*CHOICES, *OWN_POINT))), []
     for case in fixed_cases(chosen):
         trial = trial_of(case, chosen)
-        right, tolerance = trial.reference(trial.solve(points=True))
+        right, tolerance, _ = trial.reference(trial.estimators[0], in_points=True)
         entries = asdict(case) | {
             "value": right["value"],
             "gradient": trial.chain * right["gradient"],
@@ -88,14 +94,14 @@ def _as_lists(entries: dict[str, Any]) -> dict[str, Any]:
 
 def _written(settings: Settings) -> dict[str, Any]:
     """A constellation stands in the settings as its points and labels."""
-    entries = {key: getattr(settings, key) for key in (*CHOICES, "snr_db", "p")}
+    entries = {key: getattr(settings, key) for key in (*CHOICES, "snr_db", "sigma1", "sigma2", "p")}
     if (c := settings.constellation) is not None:
         entries |= {"points": coordinates(c), "labels": c.labels}
     return _as_lists(entries)
 
 
 def _settings_in(written: Any) -> Settings:
-    known = {*CHOICES, "snr_db", "p", "points", "labels"}
+    known = {*CHOICES, "snr_db", "sigma1", "sigma2", "p", "points", "labels"}
     if not isinstance(written, Mapping) or written.keys() - known:
         raise ValueError("its settings are missing or unknown; copy them from the vectors")
     keywords = dict(written)
@@ -105,7 +111,7 @@ def _settings_in(written: Any) -> Settings:
     points, labels = keywords.pop("points", None), keywords.pop("labels", None)
     if points is not None:
         keywords["constellation"] = from_rows(points, labels)
-    return settings_from(keywords)
+    return _stated(settings_from(keywords))
 
 
 @ignoring_underflow
@@ -120,66 +126,57 @@ def check_answers(
         raise ValueError(f"path is {path!r:.40}; pass the name of a file, or a dict")
     tolerance, source = tolerance_from(tolerance), "answers" if isinstance(path, Mapping) else path
     try:
-        settings, answers = _validate(path if isinstance(path, Mapping) else _load(Path(path)))
+        settings, entries = _validate(path if isinstance(path, Mapping) else _load(Path(path)))
         settings = replace(settings, tolerance=tolerance)
-        cases = fixed_cases(settings)
-        outcomes = _outcomes(cases, answers, settings)
+        answers = _answers(fixed_cases(settings), entries, settings)
     except OSError as error:
         raise ValueError(f"{source}: {error.strerror}; check the path") from error
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
-    if passes(outcomes):
-        return judge(outcomes)
-
-    def outcomes_with(other: Settings) -> Iterator[Outcome]:
-        if other.method == "any":
-            raise ValueError("that method has cases of its own")
-        for name in answers:
-            yield from _outcomes(
-                [it for it in cases if it.name == name], {name: answers[name]}, other
-            )
-
-    if (report := with_another_method(outcomes, outcomes_with, settings)) is not None:
-        return report
-    report = judge(outcomes)
-    explained = report.mistakes or settings.method in ("any", "exact")
-    return report if explained else adding(report, _TRY_ANY)
+    return judge(answers)
 
 
-def _outcomes(
-    cases: list[Case], answers: dict[str, list[Answer]], settings: Settings
-) -> list[Outcome]:
+def _answers(
+    cases: list[Case], entries: dict[str, list[Entry]], settings: Settings
+) -> list[Answer]:
     trials: dict[str, list[Trial]] = {}
     for case in cases:
         trials.setdefault(case.name, []).append(trial_of(case, settings))
-    if unknown := answers.keys() - trials.keys():
+    if unknown := entries.keys() - trials.keys():
         raise ValueError(f"the case {min(unknown)} is unknown; copy settings from the vectors")
-    return [it for name in trials for it in _namesakes(trials[name], answers.get(name, []))]
+    return [it for name in trials for it in _of_one_name(trials[name], entries.get(name, []))]
 
 
-def _namesakes(trials: list[Trial], answers: list[Answer]) -> list[Outcome]:
-    """The cases of one name take its answers in their order, unless the reverse is right."""
+def _of_one_name(trials: list[Trial], entries: list[Entry]) -> list[Answer]:
+    """The cases of one name take its entries in their order, unless the reverse is right."""
     name = trials[0].name
-    if len(answers) < len(trials):
+    if len(entries) < len(trials):
         which = "the answer" if len(trials) == 1 else "one of the two answers"
         raise ValueError(f"{which} to the case {name} is missing")
-    if len(answers) > len(trials):
-        raise ValueError(
-            f"the case {name} is answered {'twice' if len(answers) == 2 else 'too often'}"
+    if len(entries) > len(trials):
+        often = "twice" if len(entries) == 2 else "too often"
+        raise ValueError(f"the case {name} is answered {often}")
+
+    def begins_right(answer: Answer) -> bool:
+        """The first kind of number decides, which is the value if there is one."""
+        if answer.problem:
+            return False
+        return (
+            next(iter(answer.found)) not in held_against(answer, answer.trial.estimators[0]).wrong
         )
+
     if len(trials) > 1:
-        turned = list(map(_outcome, trials, answers[::-1]))
-        if all(isinstance(it, Reading) and next(iter(it.found)) not in it.wrong for it in turned):
-            return turned  # the first kind of number, the value if there is one, decides
-    return list(map(_outcome, trials, answers))
+        turned = list(map(_answer, trials, entries[::-1]))
+        if all(map(begins_right, turned)):
+            return turned
+    return list(map(_answer, trials, entries))
 
 
-def _outcome(trial: Trial, answer: Answer) -> Outcome:
-    shapes = {"value": (), "gradient": trial.p.shape, "points_gradient": trial.points.shape}
-    result = {key: _numbers(answer, key, shapes[key]) for key in JUDGED if key in answer}
-    if not result:
-        raise ValueError(f"the case {answer['name']} has no value and no gradient")
-    return outcome_of_numbers(trial, result)
+def _answer(trial: Trial, entry: Entry) -> Answer:
+    parts = {kind: _numbers(entry, kind, trial.shapes[kind]) for kind in KINDS if kind in entry}
+    if not parts:
+        raise ValueError(f"the case {entry['name']} has no value and no gradient")
+    return answer_to(trial, parts)
 
 
 def _load(path: Path) -> Any:
@@ -206,7 +203,7 @@ def _like_json(value: Any) -> Any:
     return value
 
 
-def _validate(document: Any) -> tuple[Settings, dict[str, list[Answer]]]:
+def _validate(document: Any) -> tuple[Settings, dict[str, list[Entry]]]:
     if not isinstance(document, Mapping) or "version" not in document:
         raise ValueError("it has no version; save version, settings and answers")
     if not np.array_equal(document["version"], VERSION):
@@ -217,13 +214,13 @@ def _validate(document: Any) -> tuple[Settings, dict[str, list[Answer]]]:
     answers = answers if isinstance(answers, list | tuple) else [answers]
     if not all(isinstance(answer, Mapping) and "name" in answer for answer in answers):
         raise ValueError("it needs answers: a list with the name, value and gradient of each case")
-    named: dict[str, list[Answer]] = {}
+    named: dict[str, list[Entry]] = {}
     for answer in answers:
         named.setdefault(str(answer["name"]), []).append(answer)
     return settings, named
 
 
-def _numbers(answer: Answer, key: str, shape: tuple[int, ...]) -> Any:
+def _numbers(answer: Entry, key: str, shape: tuple[int, ...]) -> Any:
     """null, which MATLAB and Julia write for NaN, is a wrong answer and not a malformed one."""
     try:
         values = as_array(answer[key])
@@ -231,7 +228,7 @@ def _numbers(answer: Answer, key: str, shape: tuple[int, ...]) -> Any:
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"the case {answer['name']} has no {key} made of numbers") from None
     if len(shape) == 2:
-        return values.squeeze()  # `read` tells (M, D) from its transpose
+        return values.squeeze()  # its shape is checked later, where a transpose shows
     if values.size != np.prod(shape):
         raise ValueError(
             f"the {key} of the case {answer['name']} has length {values.size}, not "

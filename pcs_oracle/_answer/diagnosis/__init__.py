@@ -1,1 +1,0 @@
-"""Why an answer is wrong: the `flaws` whose `predictions` fit it, or else some `factors`."""
