@@ -308,6 +308,7 @@ def measured_rates(
     Each rate is H(p) plus the mean score. The channel is the receiver's model of the real one, so
     the rates are lower bounds; y must be on the scale of the points as that channel sends them.
     It warns where the symbols do not fit p, y does not fit the symbols, or the capture changes.
+    Without a `demapper`, a rate below -1 bit beyond chance raises a ValueError.
 
     indices: of the sent symbols, from 0; or those symbols themselves, at any one scale.
     fit: on AWGN, first estimate gain, phase and noise variance from the data. That replaces every
@@ -321,7 +322,8 @@ def measured_rates(
     link, sent = link.given(p), sent_indices(indices, link, p)
     if len(y) != len(sent):
         raise ValueError(f"y has {len(y)} values for {len(sent)} indices; pass one for each")
-    result, doubts = Capture(link, p, sent, y, partial(engine.demapped, _demap)).rates(fit=fit)
+    capture = Capture(link, p, sent, y, partial(engine.demapped, _demap))
+    result, doubts = capture.rates(fit=fit, is_chosen=demapper is not None)
     warn(doubts)
     return result
 

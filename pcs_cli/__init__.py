@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> in
 
 
 def _run(words: list[str]) -> int:
-    from pcs_cli import _console, _options, _progress  # only now, so that Ctrl-C is handled
+    from pcs_cli import _console, _options  # only now, so that Ctrl-C is handled
 
     def show(message: object, *_: object, **__: object) -> None:
         _console.notice(f"warning: {with_flags(str(message))}")
@@ -39,7 +39,6 @@ def _run(words: list[str]) -> int:
     arguments = _options.parse(words)
     with (
         _console.console(patient=bool(getattr(arguments, "out", None))),
-        _progress.progress.running(arguments.command),
         warnings.catch_warnings(),
     ):
         warnings.showwarning = show

@@ -5,43 +5,46 @@ import logging
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from logging.handlers import MemoryHandler
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from pcs_cli._progress import progress, show_notices
+from pcs_cli._progress import progress
+from pcs_core.files.writing import plain
 
 Row = dict[str, Any]
 _LOG = logging.getLogger("pcs_ref")
 _STATE = SimpleNamespace(patient=False, failure=None)
 
 
-class _Notices(logging.StreamHandler):
-    def emit(self, record: logging.LogRecord) -> None:
-        progress.clear()
-        super().emit(record)
+class _Notices(logging.Handler):
+    """The library logs its notices as warnings, and its progress below that level."""
 
-    def format(self, record: logging.LogRecord) -> str:
-        return super().format(record).replace('backend="numpy"', "learn's --backend numpy")
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING:
+            progress.show(f", {record.getMessage()}")
+            return
+        progress.clear()
+        text = record.getMessage().replace('backend="numpy"', "learn's --backend numpy")
+        print(text, file=sys.stderr)
 
 
 @contextmanager
 def console(*, patient: bool) -> Iterator[None]:
-    """Hold notices back until there is output, so that bad input gets its one line alone.
-
-    patient: a stdout that fails does not stop the command, which has a file to finish.
-    """
-    held = MemoryHandler(1000, logging.CRITICAL, _Notices(), flushOnClose=False)
-    _LOG.addHandler(held)
+    """patient: a stdout that fails does not stop the command, which has a file to finish."""
+    handler, steps = _Notices(), logging.getLogger("pcs_ref.progress")
+    level = steps.level
+    _LOG.addHandler(handler)
+    steps.setLevel(logging.DEBUG)
     _STATE.patient, _STATE.failure = patient, None
+    progress.plan(0)
     try:
         yield
-        held.flush()
     finally:
-        _LOG.removeHandler(held)
-        held.close()
+        progress.clear()
+        steps.setLevel(level)
+        _LOG.removeHandler(handler)
     if _STATE.failure:
         raise _STATE.failure
 
@@ -55,26 +58,13 @@ def say(text: str, *, aside: bool = False) -> None:
     stream = sys.stderr if aside else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     escaped = text.encode(encoding, "backslashreplace").decode(encoding)
-    show_notices()
+    progress.clear()
     try:
-        with progress.screen:
-            progress.clear()
-            print(escaped, file=stream, flush=True)
+        print(escaped, file=stream, flush=True)
     except OSError as error:
         if not _STATE.patient:
             raise
         _STATE.failure = error
-
-
-def plain(value: Any) -> Any:
-    """For JSON, which has no infinity: that becomes the string "inf" or "-inf"."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [plain(entry) for entry in value]
-    return str(value) if isinstance(value, float) and np.isinf(value) else value
 
 
 def point_text(coordinates: Any, digits: int) -> str:
@@ -88,7 +78,32 @@ def say_json(row: Row) -> None:
     say(json.dumps(plain(row)))
 
 
-def say_row(cells: Sequence[Any], digits: int = 9, first: int = 15) -> None:
-    """One line of a table whose first column is so wide. Each is printed as it arrives."""
-    texts = [f"{cell:.{digits}f}" if isinstance(cell, float) else str(cell) for cell in cells]
-    say((f"{texts[0]:<{first}}" + "".join(f" {text:>{digits + 4}}" for text in texts[1:])).rstrip())
+class Rate(float):
+    """A rate that knows its error, so that a table prints only the digits that are right."""
+
+    error: float
+
+    @classmethod
+    def within(cls, value: float, error: float) -> "Rate":
+        rate = cls(value)
+        rate.error = error
+        return rate
+
+
+def _cell_text(cell: Any, digits: int) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    supported = digits
+    while isinstance(cell, Rate) and supported and cell.error > 10.0**-supported:
+        supported -= 1
+    return f"{cell:.{supported}f}" + " " * (digits - supported)
+
+
+def table_row(cells: Sequence[Any], digits: int = 9, first: int = 15) -> str:
+    """Return one line of a table whose first column is so wide."""
+    head, *rest = (_cell_text(cell, digits) for cell in cells)
+    return (f"{head:<{first}}" + "".join(f" {text:>{digits + 4}}" for text in rest)).rstrip()
+
+
+def say_row(cells: Sequence[Any], digits: int) -> None:
+    say(table_row(cells, digits))

@@ -5,10 +5,9 @@ import re
 import secrets
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, DecimalException
-from functools import partial
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -16,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pcs_ref as pr
-from pcs_cli import _saving
 from pcs_cli._console import notice
-from pcs_core.constellation import coordinates, energies, from_rows, kind_of_points
+from pcs_core.constellation import coordinates, energies
+from pcs_core.files.reading import naming, read_sweep, read_sweep_of_p, with_labels
+from pcs_core.operating_points import Place, StoredPoint, Sweep
 from pcs_core.protocols import memoryless
 from pcs_core.scaling import scale
 from pcs_core.validation import distribution
@@ -106,112 +106,152 @@ def within_limit(count: Any) -> None:
         )
 
 
-def _channels(args: Namespace) -> tuple[list[dict[str, float]], Callable[..., Any]]:
-    """The places of the sweep, and what makes a channel of each."""
-    if args.eta_ratio is not None:
-        if args.sigma1 or args.sigma2 or args.constraint not in (None, "average"):
-            raise ValueError("the fibre has average power; leave out --constraint and the sigmas")
-        args.snr, args.follows = "18" if args.snr is None else args.snr, args.follows or "p"
-        fiber = partial(pr.Fiber, eta_ratio=args.eta_ratio, follows=args.follows)
-        return [{"snr_db": it} for it in sweep("--snr", args.snr)], fiber
-    if args.follows:
-        raise ValueError("--follows is for the fibre; select it with --eta-ratio")
+def _places(args: Namespace) -> list[Place]:
+    """Return the operating points that the command line names, which may be none."""
     if args.sigma1 is None and args.sigma2 is None:
-        args.snr = "18" if args.snr is None else args.snr
-        args.constraint = args.constraint or "average"
-        awgn = partial(pr.AWGN, constraint=args.constraint)
-        return [{"snr_db": it} for it in sweep("--snr", args.snr)], awgn
+        return [] if args.snr is None else [{"snr_db": it} for it in sweep("--snr", args.snr)]
     if args.sigma1 is None or args.sigma2 is None:
         raise ValueError("IM/DD needs both --sigma1 and --sigma2")
-    if args.snr is not None or args.constraint not in (None, "none"):
+    if args.snr is not None:
         raise ValueError("--snr and --constraint are for AWGN; leave them out with --sigma1")
     first, second = sweep("--sigma1", args.sigma1), sweep("--sigma2", args.sigma2)
     within_limit(len(first) * len(second))
-    return [{"sigma1": a, "sigma2": b} for a, b in product(first, second)], pr.IMDD
+    return [{"sigma1": a, "sigma2": b} for a, b in product(first, second)]
 
 
-def operating_points(args: Namespace) -> list[OperatingPoint]:
-    """It also writes the defaults that it chose, and the seed, into args."""
-    places, channel_at = _channels(args)
-    draws = args.command not in ("rate", "capacity") or getattr(args, "compare", None) is not None
-    if args.seed is None and draws:
-        args.seed = secrets.randbelow(2**31)
-    if args.constellation is None:
-        args.constellation = "256qam" if args.sigma1 is None else "8intensity"
-    c, distributions = constellation_and_p(args, places)
-    if getattr(args, "out", None):
-        _saving.check_size(args.out, len(c), len(places))
-    if args.command == "optimize" and args.metric is None:
-        args.metric = "mi" if c.labels is None else "bmi"
-    if getattr(args, "metric", None) == "bmi" and c.labels is None:
-        raise ValueError(f"{args.constellation} has no labels, and so no BMI; pass --labels FILE")
+def _channel(
+    place: Place,
+    constraint: str | None = None,
+    eta_ratio: float | None = None,
+    follows: str | None = None,
+) -> Any:
+    if eta_ratio is not None:
+        if "sigma1" in place or constraint not in (None, "average"):
+            raise ValueError("the fibre has average power; leave out --constraint and the sigmas")
+        return pr.Fiber(place["snr_db"], eta_ratio=eta_ratio, follows=follows or "p")
+    if follows:
+        raise ValueError("--follows is for the fibre; select it with --eta-ratio")
+    if "snr_db" in place:
+        return pr.AWGN(place["snr_db"], constraint or "average")
+    if constraint not in (None, "none"):
+        raise ValueError("--snr and --constraint are for AWGN; leave them out with --sigma1")
+    return pr.IMDD(**place)
 
-    channels = [channel_at(**place) for place in places]
-    demapper = DEMAPPERS[getattr(args, "demapper", "matched")]
-    points = [
-        OperatingPoint(place, c, channel, demapper and demapper(channel), p)
-        for place, channel, p in zip(places, channels, distributions, strict=True)
-    ]
-    for point in points:
-        point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
-    if args.sigma1 is not None and np.isin(-c.points[c.points != 0], c.points).any():
+
+class Transmitter:
+    """The constellation and p at each operating point, from their names, files or --entropy."""
+
+    def __init__(self, args: Namespace) -> None:
+        is_imdd = getattr(args, "sigma1", None) is not None
+        self.name = args.constellation or ("8intensity" if is_imdd else "256qam")
+        self.file, self.entropy = getattr(args, "probabilities", ""), vars(args).get("entropy")
+        if self.file and self.entropy is not None:
+            raise ValueError("pass either --probabilities or --entropy, not both")
+        self.points = read_points(self.name, args.labels, args.variable, is_imdd=is_imdd)
+        seeks_p = (
+            args.command in ("capacity", "vectors") or vars(args).get("vary") == "probabilities"
+        )
+        has_p = self.points.points[0].p is not None
+        if has_p and (self.file or self.entropy is not None or seeks_p):
+            note = f"{self.points.note}; its probabilities are not used"
+            self.points = replace(self.points.without_p(), note=note)
+        # A file of probabilities is joined to each constellation, of which there is mostly one.
+        self.probabilities = cache(lambda c: read_sweep_of_p(self.file, len(c), c))
+        self.sweeps = [self.points]
+        if self.file:
+            self.sweeps.append(self.probabilities(self.points.points[0].constellation))
+
+    @property
+    def leading(self) -> Sweep:
+        """The file whose operating points count where the command line names none."""
+        return self.sweeps[-1] if self.sweeps[-1].places else self.points
+
+    def at(self, place: Place | None) -> tuple[Any, Any]:
+        with naming(self.name):
+            _, c, p = self.points.select(place)
+        if self.file:
+            probabilities = self.probabilities(c)
+            with naming(self.file):
+                p = probabilities.select(place).p
+        return c, p
+
+    def say_how_it_was_read(self, taken: str = "") -> None:
+        """taken: what the leading file has settled in place of the command line."""
+        for it in self.sweeps:
+            if it.note:
+                notice(it.note + (f"; {taken}" if taken and it is self.leading else ""))
+
+
+def read_points(
+    name: str, labels: str | None = None, variable: str | None = None, *, is_imdd: bool
+) -> Sweep:
+    """Return the constellations of a file, or the one of a name."""
+    if c := _named(name):
+        if variable is not None:
+            raise ValueError("--variable picks from a file; pass one as --constellation")
+        c, notes = with_labels(c, labels, is_saved=True)
+        return Sweep([StoredPoint({}, c, None)], "".join(f"{name}: {it}" for it in notes))
+    with warnings.catch_warnings():
+        if is_imdd:  # IM/DD sends no signs
+            warnings.filterwarnings("ignore", ".*the amplitudes 1, 3")
+        return read_sweep(name, labels, variable)
+
+
+def operating_points(args: Namespace) -> tuple[Namespace, list[OperatingPoint]]:
+    """Return a copy of the options with every default filled in, and the operating points."""
+    places, transmitter = _places(args), Transmitter(args)
+    settings = {key: vars(args)[key] for key in ("constraint", "eta_ratio", "follows")}
+    stored, taken = transmitter.leading, ""
+    if not places and stored.places:
+        within_limit(len(stored.places))
+        places = stored.places
+        taken = "taken as the operating " + ("points" if len(places) > 1 else "point")
+        if all(it is None for it in settings.values()):
+            settings |= stored.channel
+
+    points, demapper = [], DEMAPPERS[getattr(args, "demapper", "matched")]
+    for place in places or [{"snr_db": 18.0}]:
+        channel, (c, p) = _channel(place, **settings), transmitter.at(place)
+        if transmitter.entropy is not None:
+            p = pr.maxwell_boltzmann(c, entropy=transmitter.entropy)
+        points.append(OperatingPoint(place, c, channel, demapper and demapper(channel), p))
+        points[-1].memoryless.output_window(c.points)  # it refuses points that it cannot take
+    transmitter.say_how_it_was_read(taken and f"{taken}, on {points[0].channel_text}")
+
+    if isinstance(channel, pr.IMDD) and np.isin(-c.points[c.points != 0], c.points).any():
         notice(
             "IM/DD cannot tell points of opposite sign apart, since they have one intensity. For "
             f"equally spaced intensities, pass --constellation {len(c)}intensity."
         )
-    return points
+    args = Namespace(**vars(args) | _defaults(args, points) | {"constellation": transmitter.name})
+    if getattr(args, "metric", None) == "bmi":
+        require_labels(args.constellation, c)
+    return args, points
 
 
-def constellation_and_p(args: Namespace, places: list[Any]) -> tuple[pr.Constellation, Any]:
-    """With a p for each place: from --probabilities, --entropy or the constellation's file."""
-    file, entropy = getattr(args, "probabilities", None), getattr(args, "entropy", None)
-    if file and entropy is not None:
-        raise ValueError("pass either --probabilities or --entropy, not both")
-    seeks_p = args.command == "capacity" or getattr(args, "vary", "") == "probabilities"
-    takes_its_own = not (file or entropy is not None or seeks_p)
-    c, own = constellation(args, at=places if takes_its_own else [])
-    if file:
-        return c, pr.read_probabilities(file, len(c), at=places, constellation=c)
-    if entropy is not None:
-        return c, [pr.maxwell_boltzmann(c, entropy=entropy)] * len(places)
-    return c, own if own is not None and takes_its_own else [None] * len(places)
+def _defaults(args: Namespace, points: list[OperatingPoint]) -> dict[str, Any]:
+    """Return what was chosen where the command line is silent. It is saved with the results."""
+    channel, chosen = points[0].channel, dict[str, Any]()
+    if isinstance(channel, pr.Fiber):
+        chosen |= {"eta_ratio": channel.eta_ratio, "follows": channel.follows}
+    elif isinstance(channel, pr.AWGN):
+        chosen["constraint"] = channel.constraint
+    if "snr_db" in points[0].place and args.snr is None:
+        chosen["snr"] = ",".join(f"{it.place['snr_db']:.15g}" for it in points)
+    draws = args.command not in ("rate", "capacity") or getattr(args, "compare", None) is not None
+    if args.seed is None and draws:
+        chosen["seed"] = secrets.randbelow(2**31)
+    if args.command == "optimize" and args.metric is None:
+        chosen["metric"] = "mi" if points[0].constellation.labels is None else "bmi"
+    return chosen
 
 
-def constellation(args: Namespace, *, at: list[Any]) -> tuple[pr.Constellation, Any]:
-    """From --constellation, --variable and --labels; and its file's p at each of some places."""
-    if c := _named(args.constellation):
-        if args.variable is not None:
-            raise ValueError("--variable picks from a file; pass one as --constellation")
-        if args.labels:
-            c = from_rows(c.points, pr.read_labels(args.labels, len(c), constellation=c))
-        return c, None
-    with warnings.catch_warnings():
-        if getattr(args, "sigma1", None) is not None:  # IM/DD sends no signs
-            warnings.filterwarnings("ignore", ".*the amplitudes 1, 3")
-        c, distributions = pr.read_constellation(
-            args.constellation, args.labels, at=at, variable=args.variable
-        )
-    if distributions is not None and not at:
-        notice(f"{args.constellation}: its probabilities are not used")
-    return c, distributions
-
-
-def rival_constellation(args: Namespace, point: OperatingPoint) -> pr.Constellation:
-    """The one that --compare names, or else the point's own."""
-    if args.compare is True:
-        return point.constellation
-    named = Namespace(constellation=args.compare, labels=None, variable=None, sigma1=args.sigma1)
-    c, _ = constellation(named, at=[])
-    if c.dimensions != point.constellation.dimensions:
-        kinds = [kind_of_points(it.dimensions) for it in (c, point.constellation)]
+def require_labels(name: str, c: pr.Constellation) -> None:
+    if c.labels is None:
         raise ValueError(
-            f"--compare {args.compare} has {kinds[0]} points, and yours are {kinds[1]}, so their "
-            "rates a symbol do not compare; pass a constellation of your kind"
+            f"{name} has no labels, and so no BMI; pass --labels FILE, or --labels rows if its "
+            "rows are in the order of their labels"
         )
-    if args.metric == "bmi" and c.labels is None:
-        raise ValueError(f"--compare {args.compare} has no labels, so no BMI; pass one with labels")
-    point.memoryless.output_window(c.points)  # a channel refuses points that it cannot take
-    return c
 
 
 def _named(text: str) -> pr.Constellation | None:

@@ -32,7 +32,7 @@ def _sample_moments(ch: Any, x: NDArray[Any], count: int, rng: Any) -> tuple[Any
 
 def channel(args: Namespace) -> None:
     """each point's density at its mean, and its moments beside those of samples"""
-    points = operating_points(args)
+    args, points = operating_points(args)
     progress.plan(len(points) * args.samples)
     for point in points:
         x, ch = point.sent_points, point.memoryless
@@ -83,7 +83,8 @@ def _received(args: Namespace, point: OperatingPoint) -> NDArray[Any]:
 
 def demap(args: Namespace) -> None:
     """posteriors and LLRs, ln P(0) / P(1), of received values"""
-    for point in operating_points(args):
+    args, points = operating_points(args)
+    for point in points:
         c, y = point.constellation, _received(args, point)
         inputs = c, point.channel, point.p, y
         posteriors = np.exp(pr.log_posteriors(*inputs, demapper=point.demapper))

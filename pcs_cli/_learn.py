@@ -1,6 +1,7 @@
 """The command that learns, and then sets the result beside its rivals."""
 
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,13 +9,10 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_cli import _plots
-from pcs_cli._console import Row, say
-from pcs_cli._exact import exact
 from pcs_cli._inputs import OperatingPoint
 from pcs_cli._progress import progress
-from pcs_cli._rates import prepare, say_that_entropy_is_a_start
 from pcs_cli._rivals import Rivals
-from pcs_cli._saving import Keeper
+from pcs_cli._sweep import Result, exact, prepare, run_sweep
 
 _SETTINGS = (
     "metric",
@@ -29,52 +27,42 @@ _SETTINGS = (
 )
 
 
-def learn(args: Namespace) -> None:
+def learn(options: Namespace) -> None:
     """learn p with Algorithm 1, and show it beside uniform, the best MB and the optimum"""
-    points = prepare(args)
-    say_that_entropy_is_a_start(args)
-    rivals = Rivals(args, points[0].constellation, name="learned")
+    args, points = prepare(options)
+    rivals, metric = Rivals(args, points, name="learned"), args.metric
     args.no_optimum = not rivals.with_optimum
-    keeper, metric = Keeper(args, points[0].constellation), args.metric
-    rows: list[Row] = []
-    progress.plan(len(points) * args.starts * args.epochs)
-    for point in points:
-        progress.stage(f"{point.label}, epoch 1")
+    history = np.empty(0)  # of the last operating point
+
+    def solve(point: OperatingPoint) -> Result:
+        nonlocal history
         result = pr.learn(
             point.constellation,
             point.channel,
             p0=point.p,
             rng=args.seed,
             demapper=point.demapper,
-            callback=partial(_count_epoch, point),
+            callback=partial(_count_epoch, args, point),
             **{it: getattr(args, it) for it in _SETTINGS},
         )
-        rows.append(point.place | {"seed": args.seed, metric: result.rate, "p": result.p})
-        keeper.keep(rows, complete=len(rows) == len(points))
+        history = result.history
         line = f"{point.heading} {point.label}: learned {metric.upper()} {result.rate:.6f} bit"
-        say(line, aside=args.json)
+        return Result({"seed": args.seed, metric: result.rate, "p": result.p}, [line])
 
-    progress.plan(len(points))
-    for k, point in enumerate(points):
-        comparison = rivals.beside(point, rows[k]["p"])
-        rows[k] = comparison.row
-        if k == len(points) - 1:
-            keeper.keep(rows, complete=True)
-        title = f"{args.constellation}, {point.heading} {point.label}, {args.method}"
-        rivals.say(comparison, title)
-        progress.advance()
+    # What was learned is saved before the rivals are sought, which can take longer.
+    rows = run_sweep(args, points, solve, is_final=False)
+    learned = [replace(point, p=row["p"]) for point, row in zip(points, rows, strict=True)]
+    rows = run_sweep(args, learned, rivals.beside)
     if args.plot:
         progress.stage("drawing")
         curve = None
         if len(points) == 1:
             epochs = np.unique(np.linspace(0, args.epochs, 51).round().astype(int))
-            values = [exact(point, p, metric).value for p in result.history[epochs]]
+            values = [exact(points[0], p, metric) for p in history[epochs]]
             curve = _plots.Curve(epochs, values)
         _plots.plot_results(args.plot, points, rows, _plots.Legend(metric, rivals.name), curve)
 
 
-def _count_epoch(point: OperatingPoint, epoch: int, p: Any) -> None:
+def _count_epoch(args: Namespace, point: OperatingPoint, epoch: int, p: Any) -> None:
+    progress.advance(1 / (args.starts * args.epochs))
     progress.stage(f"{point.label}, epoch {epoch}")
-    progress.advance()
-    if progress.done == 1:
-        progress.show()

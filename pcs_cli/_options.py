@@ -50,7 +50,9 @@ _CONSTELLATION: Options = {
     "--variable": _value(
         "NAME", "which of a file's several constellations to take", "its only one"
     ),
-    "--labels": _value("FILE", "the bit labels", "the constellation's own"),
+    "--labels": _value(
+        "FILE|rows", "the bit labels; rows takes the row numbers", "the constellation's own"
+    ),
 }
 _P: Options = {
     "--probabilities": _value(
@@ -69,7 +71,11 @@ _CONSTRAINT: Options = {
     "--constraint": _choice(CONSTRAINTS, "which power AWGN scales to 1") | {"default": None}
 }
 _CHANNEL: Options = {
-    "--snr": _value("DB", "the SNR: one, a list 5,10 or FROM:TO:STEP with both ends", "18"),
+    "--snr": _value(
+        "DB",
+        "the SNR: one, a list 5,10 or FROM:TO:STEP with both ends",
+        "the file's own, or else 18",
+    ),
     **_CONSTRAINT,
     "--eta-ratio": _value(
         "C", "take the fibre, with this nonlinearity; try 0.4", "AWGN", type=float

@@ -6,9 +6,10 @@ from argparse import Namespace
 import numpy as np
 
 import pcs_oracle
-from pcs_cli import _inputs, _saving, _writing
+from pcs_cli import _inputs, _saving
 from pcs_cli._console import notice, say, say_json
 from pcs_cli._wording import with_flags
+from pcs_core.files.writing import matlab
 
 _SETTINGS = (
     "parameter",
@@ -25,22 +26,24 @@ _SETTINGS = (
 
 def vectors(args: Namespace) -> None:
     """write test cases with their expected answers"""
-    _writing.check_path("--out", args.out, (".json", ".mat"), [args.constellation, args.labels])
+    _saving.check_path("--out", args.out, (".json", ".mat"), [args.constellation, args.labels])
     settings = {key: getattr(args, key) for key in _SETTINGS}
     if args.constellation is not None:
-        settings["constellation"] = _inputs.constellation(args, at=[])[0]
+        transmitter = _inputs.Transmitter(args)
+        settings["constellation"] = transmitter.at(None)[0]
+        transmitter.say_how_it_was_read()
     elif args.labels or args.variable:
         raise ValueError("--labels and --variable go with --constellation")
     document = pcs_oracle.vectors(snr_db=args.snr, **settings)
     cases = document["cases"]
     if args.out.lower().endswith(".json"):
-        _writing.write(args.out, json.dumps(document, separators=(",", ":")) + "\n")
+        _saving.write(args.out, json.dumps(document, separators=(",", ":")) + "\n")
     else:  # a struct array
         records = np.empty(len(cases), dtype=[(key, object) for key in cases[0]])
         for k, case in enumerate(cases):
             fields = case.values()
             records[k] = tuple(v if isinstance(v, str) else np.array(v, float) for v in fields)
-        _writing.write(args.out, _saving.matlab(document | {"cases": records}))
+        _saving.write(args.out, matlab(document | {"cases": records}))
     notice(f"{args.out}: {len(cases)} cases, version {document['version']}")
 
 

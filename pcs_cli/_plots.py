@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable
-from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pcs_ref as pr
-from pcs_cli import _writing
+from pcs_cli import _saving
 from pcs_cli._console import Row, notice
 from pcs_cli._inputs import OperatingPoint
 from pcs_core.constellation import coordinates, from_rows
@@ -69,8 +68,8 @@ def label(axes: Any, x: str, y: str, **legend: Any) -> None:
 
 def save(figure: Any, path: str | Path) -> None:
     stream = io.BytesIO()
-    figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi=100)
-    _writing.write(path, stream.getvalue())
+    figure.savefig(stream, format=Path(path).suffix[1:].lower(), dpi="figure")
+    _saving.write(path, stream.getvalue())
 
 
 class Curve(NamedTuple):
@@ -124,14 +123,16 @@ def plot_results(
     """Of a sweep, the middle point's p is drawn. A legend goes with rows that hold rivals."""
     point, row = points[len(rows) // 2], rows[len(rows) // 2]
     place = list(point.place)
+    if legend and len(rows) > 1:
+        _plot_for_a_column(path, place, _beside_rivals(rows, legend))
+        return
     further: list[Callable[[Any], None]] = []
     if legend and curve is not None:
         further = [lambda axes: _draw_curve(axes, curve, row, legend)]
-    elif legend and len(rows) == 1:
+    elif legend:
         further = [lambda axes: _draw_rivals(axes, row, legend)]
     elif len(rows) > 1:
-        sweeps = _beside_rivals(rows, legend) if legend else [_Sweep(rows, _RATES, f"rate {BIT}")]
-        further = [partial(_draw_sweep, place=place, sweep=it) for it in sweeps]
+        further = [lambda axes: _draw_sweep(axes, place, _Sweep(rows, _RATES, f"rate {BIT}"))]
 
     c = from_rows(row.get("points", point.constellation.points), point.constellation.labels)
     views = _VIEWS[c.dimensions]
@@ -142,7 +143,8 @@ def plot_results(
     for axes, draw in zip(panels[len(views) :], further, strict=True):
         draw(axes)
     title = f"{'Points and p' if 'points' in row else 'p'} for {point.heading} {point.label}"
-    if len(rows) > 1 and "points" not in row and all((it["p"] == row["p"]).all() for it in rows):
+    is_fixed = all(it.constellation is point.constellation for it in points) and "points" not in row
+    if len(rows) > 1 and is_fixed and all(np.array_equal(it["p"], row["p"]) for it in rows):
         title = f"p, and its rates on {point.channel_text}"
     elif len(rows) > 1:
         at = point.label if "snr_db" in place else f"{', '.join(place)} = {point.label}"
@@ -216,23 +218,26 @@ class _Sweep(NamedTuple):
     y_scale: str = "linear"
 
 
-def _beside_rivals(rows: list[Row], legend: Legend) -> list[_Sweep]:
+def _beside_rivals(rows: list[Row], legend: Legend) -> _Sweep:
     """The rates lie on top of each other, so their gaps to the Shannon limit stand for them."""
     lines, metric = legend.lines, legend.metric.upper()
-    first = _Sweep(rows, lines, f"{metric} {BIT}")
-    if "shannon" in rows[0]:
-        gaps = [it | {key: it["shannon"] - it[key] for key in lines if key in it} for it in rows]
-        are_positive = all(it[key] > LEAST_GAP for it in gaps for key in lines if key in it)
-        y_label = f"gap of the {metric} to the Shannon limit {BIT}"
-        first = _Sweep(gaps, lines, y_label, "log" if are_positive else "linear")
+    if "shannon" not in rows[0]:
+        return _Sweep(rows, lines, f"{metric} {BIT}")
+    gaps = [it | {key: it["shannon"] - it[key] for key in lines if key in it} for it in rows]
+    are_positive = all(it[key] > LEAST_GAP for it in gaps for key in lines if key in it)
+    y_label = f"Shannon limit - {metric} {BIT}"
+    return _Sweep(gaps, lines, y_label, "log" if are_positive else "linear")
 
-    shaped = {key: line for key, line in lines.items() if key != "uniform"}
-    gains = [it | {key: it[key] - it["uniform"] for key in shaped if key in it} for it in rows]
-    over = f"gain over {lines['uniform'].name}"
-    sweeps = [first, _Sweep(gains, shaped, f"{metric} {over} {BIT}")]
-    if any("gain_db" in it for it in rows):
-        sweeps.append(_Sweep(rows, {"gain_db": lines[legend.metric]}, f"SNR {over} (dB)"))
-    return sweeps
+
+def _plot_for_a_column(path: str, place: list[str], sweep: _Sweep) -> None:
+    """Draw the paper's figure alone, at the width and with the type of a journal's column."""
+    import matplotlib as mpl
+    from matplotlib.figure import Figure
+
+    with mpl.rc_context({"font.size": 8, "lines.linewidth": 1, "pdf.fonttype": 42}):
+        figure = Figure(figsize=(3.5, 2.7), dpi=300, layout="constrained")
+        _draw_sweep(figure.subplots(), place, sweep)
+        save(figure, path)
 
 
 def _draw_sweep(axes: Any, place: list[str], sweep: _Sweep) -> None:

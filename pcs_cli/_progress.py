@@ -1,107 +1,63 @@
-"""A line on stderr that shows that a command is working, and how far it is."""
+"""One line on stderr that says how far a command is."""
 
-import logging
 import sys
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from time import monotonic
 
-_LIBRARY = logging.getLogger("pcs_ref.progress")
-QUIET = 2.5  # seconds; the longest silence
+QUIET = 2.5  # seconds between two lines, unless they are redrawn on a terminal
 
 
 def _minutes(seconds: float) -> str:
     return f"{round(seconds) // 60}:{round(seconds) % 60:02d}"
 
 
-def show_notices() -> None:
-    for handler in logging.getLogger("pcs_ref").handlers:
-        handler.flush()
-
-
-class _Progress(logging.Handler):
-    """Redrawn on a terminal, and else printed every few seconds, by a thread of its own."""
+class Progress:
+    """The work itself calls these methods, and each shows the line if that is due."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.screen = threading.RLock()
-        self.shown, self.drawn = time.monotonic(), 0  # drawn: the length of the line
-        self.is_compiling = False
+        self.text, self.drawn = "working", 0  # drawn: the length of the line on a terminal
         self.plan(0)
-        self.stage("working")
 
     def plan(self, total: float) -> None:
-        """Begin some work, whose size is known unless it is 0."""
-        self.total, self.done, self.started = total, 0.0, time.monotonic()
+        """Begin some work of this size."""
+        self.total, self.done = total, 0.0
+        self.started = self.shown = monotonic()
         self.first_part, self.first_ended = 0.0, self.started
 
     def stage(self, text: str) -> None:
-        self.text, self.detail = text, ""
+        self.text = text
+        self.show()
 
     def advance(self, amount: float = 1) -> None:
         if not self.done:
-            self.first_part, self.first_ended = amount, time.monotonic()
+            self.first_part, self.first_ended = amount, monotonic()
         self.done += amount
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "is_compiling"):  # its notice stands in for the line
-            self.is_compiling, self.shown = record.is_compiling, time.monotonic()
-        else:
-            self.detail = f", {record.getMessage()}"
+        self.show()
 
     def _how_far(self) -> str:
         """The first part of the work may compile a kernel, so only later ones tell the pace."""
-        now, under_way = time.monotonic(), 0 < self.done < self.total
+        under_way = 0 < self.done < self.total
         share = f"{self.done / self.total:.0%}, " if under_way else ""
         if under_way and self.done > self.first_part:
-            pace = (now - self.first_ended) / (self.done - self.first_part)
+            pace = (monotonic() - self.first_ended) / (self.done - self.first_part)
             return f"{share}{_minutes(pace * (self.total - self.done))} left"
-        return f"{share}{_minutes(now - self.started)} so far"
+        return f"{share}{_minutes(monotonic() - self.started)} so far"
 
-    def show(self) -> None:
-        line = f"{self.text}{self.detail}: {self._how_far()}"
-        show_notices()
-        with self.screen, suppress(OSError, ValueError):  # no run may end for this line's sake
-            self.shown = time.monotonic()
+    def show(self, detail: str = "") -> None:
+        if monotonic() - self.shown < (QUIET / 10 if self.drawn else QUIET):
+            return
+        self.shown, line = monotonic(), f"{self.text}{detail}: {self._how_far()}"
+        with suppress(OSError, ValueError):  # no run may end for this line's sake
             if sys.stderr.isatty():  # spaces wipe the last line, as not every console has escapes
-                sys.stderr.write("\r" + line.ljust(self.drawn))
+                print("\r" + line.ljust(self.drawn), end="", file=sys.stderr, flush=True)
                 self.drawn = max(self.drawn, len(line))
-            elif not self.is_compiling:
-                sys.stderr.write(line + "\n")
-            sys.stderr.flush()
+            else:
+                print(line, file=sys.stderr, flush=True)
 
     def clear(self) -> None:
-        with self.screen:
-            if self.drawn:
-                print("\r" + " " * self.drawn + "\r", end="", file=sys.stderr, flush=True)
-            self.drawn = 0
-
-    def _tick(self, ended: threading.Event) -> None:
-        while not ended.wait(0.25):
-            if self.drawn or self.is_compiling or time.monotonic() - self.shown > QUIET:
-                self.show()
-
-    @contextmanager
-    def running(self, command: str) -> Iterator[None]:
-        self.plan(0)
-        self.stage(command)
-        self.shown, ended = time.monotonic(), threading.Event()
-        thread = threading.Thread(target=self._tick, args=(ended,), daemon=True)
-        level, propagate = _LIBRARY.level, _LIBRARY.propagate
-        _LIBRARY.addHandler(self)
-        _LIBRARY.propagate = False
-        _LIBRARY.setLevel(logging.DEBUG)
-        thread.start()
-        try:
-            yield
-        finally:
-            ended.set()
-            thread.join()
-            _LIBRARY.removeHandler(self)
-            _LIBRARY.setLevel(level)
-            _LIBRARY.propagate = propagate
-            self.clear()
+        if self.drawn:
+            print("\r" + " " * self.drawn + "\r", end="", file=sys.stderr, flush=True)
+        self.drawn = 0
 
 
-progress = _Progress()
+progress = Progress()

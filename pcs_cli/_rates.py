@@ -9,109 +9,59 @@ from typing import Any
 import numpy as np
 
 import pcs_ref as pr
-from pcs_cli import _plots, _saving, _writing
-from pcs_cli._console import Row, notice, point_text, say, say_json, say_row
-from pcs_cli._exact import optimum, rates
-from pcs_cli._fairness import warn_of_unlike_rivals
-from pcs_cli._inputs import (
-    OperatingPoint,
-    constellation_and_p,
-    operating_points,
-    rival_constellation,
-    sweep,
-    within_limit,
-)
+from pcs_cli import _plots
+from pcs_cli._console import Row, notice, point_text, say_json, say_row, table_row
+from pcs_cli._inputs import OperatingPoint, Transmitter, require_labels, sweep, within_limit
 from pcs_cli._progress import progress
 from pcs_cli._rivals import Rivals
+from pcs_cli._sweep import Result, optimum, prepare, rates, run_sweep
 from pcs_core.constellation import coordinates
 from pcs_core.validation import distribution
 
 _HEADINGS = {"mi": "MI", "bmi": "BMI", "metric": "maximised"}
 
 
-def prepare(args: Namespace) -> list[OperatingPoint]:
-    names = "constellation", "labels", "probabilities", "compare"
-    inputs = [it for name in names if isinstance(it := getattr(args, name, None), str)]
-    if args.out is not None:
-        _writing.check_path("--out", args.out, (".json", ".csv", ".mat"), inputs)
-    if args.plot is not None:
-        _writing.check_path("--plot", args.plot, (".png", ".pdf", ".svg"), inputs)
-        args.plot = args.plot if _plots.available() else None
-    return operating_points(args)
-
-
-def say_that_entropy_is_a_start(args: Namespace) -> None:
-    if args.entropy is not None:
-        notice(
-            "--entropy only sets the start, and the result may have any entropy. For the rate at "
-            "a fixed entropy, use the command rate."
-        )
-
-
 def _tabulate(
     args: Namespace, points: list[OperatingPoint], solve: Callable[[OperatingPoint], Row]
 ) -> None:
-    """One line for each operating point; for a single one with few points, p as well."""
-    keeper = _saving.Keeper(args, points[0].constellation)
-    rows: list[Row] = []
-    width = len(points[0].heading)
-    progress.plan(len(points))
-    for point in points:
-        progress.stage(f"{point.label}, {args.command}")
-        result = solve(point)
-        rows.append(point.place | result)
-        keeper.keep(rows, complete=len(rows) == len(points))
-        progress.advance()
-        if args.json:
-            say_json(rows[-1])
-            continue
-        shown: Row = {key: result[key] for key in result if np.isscalar(result[key])}
-        if len(rows) == 1:
-            say_row([point.heading, *(_HEADINGS.get(key, key) for key in shown)], first=width)
+    """Print one line for each operating point; for a single one with few points, p as well."""
+
+    def solve_and_word(point: OperatingPoint) -> Result:
+        row, width = solve(point), len(point.heading)
+        shown: Row = {key: value for key, value in row.items() if np.isscalar(value)}
         shown |= {key: f"{shown[key]:.1e}" for key in shown.keys() & {"error", "residual"}}
-        say_row(
-            [point.label, *(_HEADINGS.get(str(cell), cell) for cell in shown.values())], first=width
-        )
-    if not args.json and len(rows) == 1 and len(rows[0]["p"]) <= 16 and args.command != "rate":
-        say("p: " + " ".join(f"{p:.6f}" for p in rows[0]["p"]))
-        if "points" in rows[0]:
-            say("points: " + " ".join(point_text(c, 6) for c in rows[0]["points"]))
+        headings = [point.heading, *(_HEADINGS.get(key, key) for key in shown)]
+        cells = [point.label, *(_HEADINGS.get(str(cell), cell) for cell in shown.values())]
+        lines = [table_row(headings, first=width)] if point is points[0] else []
+        lines.append(table_row(cells, first=width))
+        if len(points) == 1 and len(row["p"]) <= 16 and args.command != "rate":
+            lines.append("p: " + " ".join(f"{p:.6f}" for p in row["p"]))
+            if "points" in row:
+                lines.append("points: " + " ".join(point_text(c, 6) for c in row["points"]))
+        return Result(row, lines)
+
+    rows = run_sweep(args, points, solve_and_word)
     if args.plot:
         _plots.plot_results(args.plot, points, rows)
 
 
-def rate(args: Namespace) -> None:
+def rate(options: Namespace) -> None:
     """exact entropy, MI and BMI, in bit; with --compare, beside their rivals"""
-    points = prepare(args)
+    args, points = prepare(options)
     if args.compare is None:
         _tabulate(args, points, lambda point: rates(point, point.p))
         return
-    rivals = Rivals(args, rival_constellation(args, points[0]), name="yours")
-    warn_of_unlike_rivals(args, points[0], rivals.constellation)
-    keeper = _saving.Keeper(args, points[0].constellation)
-    rows: list[Row] = []
-    progress.plan(len(points))
-    for point in points:
-        comparison = rivals.beside(point, point.p)
-        rows.append(comparison.row)
-        keeper.keep(rows, complete=len(rows) == len(points))
-        title = args.constellation
-        if args.compare is not True:
-            title += f" beside {args.compare}"
-        rivals.say(comparison, f"{title}, {point.heading} {point.label}")
-        progress.advance()
+    rivals = Rivals(args, points, name="yours")
+    rows = run_sweep(args, points, rivals.beside)
     if args.plot:
         on = "" if args.compare is True else Path(args.compare).name
         _plots.plot_results(args.plot, points, rows, _plots.Legend(args.metric, rivals.name, on))
 
 
-def optimize(args: Namespace) -> None:
+def optimize(options: Namespace) -> None:
     """the best p, points or both, from exact gradients"""
-    points, moves = prepare(args), args.vary != "probabilities"
-    if args.vary != "points":
-        say_that_entropy_is_a_start(args)
-    if moves and args.out and len(points) > 1:
-        raise ValueError(f"--out holds one constellation, so --vary {args.vary} takes one SNR")
+    args, points = prepare(options)
+    moves = args.vary != "probabilities"
 
     def solve(point: OperatingPoint) -> Row:
         best = optimum(point, args, starts=args.starts, vary=args.vary, p=point.p)
@@ -139,7 +89,7 @@ def capacity(args: Namespace) -> None:
         bounds = {"lower": r.lower, "upper": r.upper, "scale": r.scale}
         return bounds | {"entropy": pr.entropy(r.p), "p": r.p}
 
-    _tabulate(args, prepare(args), solve)
+    _tabulate(*prepare(args), solve)
 
 
 def snr(args: Namespace) -> None:
@@ -149,19 +99,22 @@ def snr(args: Namespace) -> None:
     metric = args.metric or ("mi" if args.ngmi is None else "bmi")
     if args.ngmi is not None and metric == "mi":
         raise ValueError("--ngmi is a normalised BMI; leave out --metric mi")
-    args.constellation = args.constellation or "256qam"
     entropies = [] if args.entropy is None else sweep("--entropy", args.entropy)
-    args.entropy = entropies[0] if entropies else None
-    c, distributions = constellation_and_p(args, places=[None])
-    distributions = [*distributions, *(pr.maxwell_boltzmann(c, entropy=it) for it in entropies[1:])]
+    transmitter = Transmitter(args)
+    c, p = transmitter.at(None)
+    saved = None if args.constraint else transmitter.leading.channel.get("constraint")
+    transmitter.say_how_it_was_read(f"its constraint, {saved}, is taken" if saved else "")
+    constraint = args.constraint or saved or "average"
+    if metric == "bmi":
+        require_labels(transmitter.name, c)
+    distributions = [pr.maxwell_boltzmann(c, entropy=it) for it in entropies] or [p]
     targets = sweep("--rate", args.rate) if args.ngmi is None else sweep("--ngmi", args.ngmi)
     within_limit(len(distributions) * len(targets))
     tasks = [(p, _target(args, c, p, it)) for p in distributions for it in targets]
 
     progress.plan(len(tasks))
     for k, (p, row) in enumerate(tasks):
-        options = {"metric": metric, "constraint": args.constraint or "average"}
-        snr_db = pr.required_snr(c, row["rate"], p, **options)
+        snr_db = pr.required_snr(c, row["rate"], p, metric=metric, constraint=constraint)
         progress.advance()
         entropy = row.pop("entropy")
         if args.json:
@@ -173,7 +126,7 @@ def snr(args: Namespace) -> None:
         say_row([*row.values(), entropy, f"{snr_db:.4f}"], 6)
 
 
-def _target(args: Namespace, c: pr.Constellation, p: Any, target: float) -> Row:
+def _target(args: Namespace, c: Any, p: Any, target: float) -> Row:
     """The rate that one value of --rate or --ngmi asks of p, if p can reach it."""
     entropy = pr.entropy(distribution(p, len(c)))
     if args.ngmi is None:
@@ -183,9 +136,7 @@ def _target(args: Namespace, c: pr.Constellation, p: Any, target: float) -> Row:
                 f"{entropy:.9g} bit"
             )
         return {"rate": target, "entropy": entropy}
-    if c.labels is None:
-        raise ValueError("--ngmi needs labels; pass them with --labels")
-    bits = c.labels.shape[1]
+    bits = np.shape(c.labels)[1]
     if not 1 - entropy / bits < target < 1:
         raise ValueError(
             f"--ngmi is {args.ngmi}; with an entropy of {entropy:.9g} bit, pass one above "

@@ -4,10 +4,11 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from pcs_cli import _figures, _plots, _saving, _writing
+from pcs_cli import _figures, _plots, _saving
 from pcs_cli._console import Row, notice, say
 from pcs_cli._experiments import EXPERIMENTS, Effort
 from pcs_cli._progress import progress
+from pcs_core.files.writing import csv
 
 FORMAT, VERSION = "pcs-ref-reproduce", 1
 
@@ -32,7 +33,7 @@ def reproduce(args: Namespace) -> None:
     folder, effort = Path(args.out), Effort(args.quick, args.seed, args.workers)
     folder.mkdir(parents=True, exist_ok=True)
     journal = folder / "points.json"
-    _writing.check_path("--out", journal, (".json",))
+    _saving.check_path("--out", journal, (".json",))
     finished, drawing = _finished_points(journal), _plots.available()
 
     settings = {"quick": args.quick, "seed": args.seed}
@@ -54,11 +55,11 @@ def reproduce(args: Namespace) -> None:
                 progress.stage(name)
                 finished[key] = experiment.compute(effort, **place)
                 document = {"format": FORMAT, "version": VERSION, "points": finished}
-                _writing.write(journal, json.dumps(document))
+                _saving.write(journal, json.dumps(document))
                 progress.advance(experiment.seconds(place))
         rows = [place | finished[key] for key, place in places.items()]
         files = [folder / f"{name}.csv", folder / f"{name}.png"][: 1 + drawing]
-        _writing.write(files[0], _saving.csv([row | {"format_version": VERSION} for row in rows]))
+        _saving.write(files[0], csv([row | {"format_version": VERSION} for row in rows]))
         if drawing:
             _figures.draw(name, rows, files[1], args.quick)
         say(" ".join(map(str, files)))

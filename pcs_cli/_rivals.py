@@ -1,46 +1,62 @@
 """Set a result beside uniform p, the best Maxwell-Boltzmann p and the optimum, in bit and in dB."""
 
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
 
 import pcs_ref as pr
-from pcs_cli._console import Row, notice, say, say_json, say_row
-from pcs_cli._exact import exact, optimum, rates
-from pcs_cli._inputs import OperatingPoint
+from pcs_cli._console import Rate, Row, notice, table_row
+from pcs_cli._inputs import OperatingPoint, read_points
 from pcs_cli._plots import LEAST_GAP
 from pcs_cli._progress import progress
+from pcs_cli._sweep import Result, exact, optimum, rates
+from pcs_core.constellation import energies, kind_of_points
+from pcs_core.files.reading import naming
 
 MOST_POINTS_FOR_OPTIMUM = 1024
+SAME_POWER = 0.05  # dB
 _KEYS = {"uniform": "uniform", "best MB": "maxwell_boltzmann", "optimum": "optimum"}
 
 
-class Comparison(NamedTuple):
-    """row is what is saved. table has the rates of the result and of each rival, by their names."""
-
-    row: Row
-    table: dict[str, Row]
-
-
 class Rivals:
-    """Those on one constellation. name is what the result is called beside them."""
+    """They are on the constellation that --compare names, or else on each point's own.
 
-    def __init__(self, args: Namespace, constellation: pr.Constellation, *, name: str) -> None:
-        self.args, self.constellation, self.name = args, constellation, name
+    name is what the result is called beside them.
+    """
+
+    def __init__(self, args: Namespace, points: list[OperatingPoint], *, name: str) -> None:
+        self.args, self.name, self.title = args, name, args.constellation
+        self.named = None
+        if isinstance(compare := getattr(args, "compare", None), str):
+            self.named = read_points(compare, is_imdd="sigma1" in points[0].place).without_p()
+            self.title += f" beside {compare}"
+            if self.named.note:
+                notice(self.named.note)
+            for point in points:
+                _check_rival(args, point, self._rival(point).constellation)
+            _warn_of_powers(args, points[0], self._rival(points[0]).constellation)
         self.with_optimum = not getattr(args, "no_optimum", False)
-        if self.with_optimum and len(constellation) > MOST_POINTS_FOR_OPTIMUM:
+        size = len(self._rival(points[0]).constellation)
+        if self.with_optimum and size > MOST_POINTS_FOR_OPTIMUM:
             notice(
                 "The optimum is slow for so many points and is left out; see the command optimize."
             )
             self.with_optimum = False
 
-    def beside(self, point: OperatingPoint, p: Any) -> Comparison:
-        args, metric = self.args, self.args.metric
-        rival = replace(point, constellation=self.constellation, p=None)
-        table = {"uniform": rates(rival, None), self.name: rates(point, p)}
+    def _rival(self, point: OperatingPoint) -> OperatingPoint:
+        if self.named is None:
+            return replace(point, p=None)
+        with naming(self.args.compare):
+            c: Any = self.named.select(point.place).constellation
+        return replace(point, constellation=c, p=None)
+
+    def beside(self, point: OperatingPoint) -> Result:
+        args, metric, rival = self.args, self.args.metric, self._rival(point)
+        table = {"uniform": rates(rival, None), self.name: rates(point, point.p)}
         if self.with_optimum:
             progress.stage(f"{point.label}, the best MB")
             link, demapper = (rival.constellation, rival.channel), rival.demapper
@@ -57,30 +73,58 @@ class Rivals:
             row["shannon"] = dimensions / 2 * float(np.log2(1 + 10 ** (point.channel.snr_db / 10)))
         if (snr_db := _snr_of_uniform_p(rival, own[metric], metric)) is not None:
             row["gain_db"] = snr_db - point.channel.snr_db
-        return Comparison(row | {"seed": args.seed} | own, table)
+        row |= {"seed": args.seed} | own
+        method = f", {args.method}" if args.command == "learn" else ""
+        title = f"{self.title}, {point.heading} {point.label}{method}, seed {args.seed}; in bit"
+        return Result(row, [title, *self._lines(row, table)])
 
-    def say(self, comparison: Comparison, title: str) -> None:
-        (row, table), metric = comparison, self.args.metric
-        if self.args.json:
-            say_json(row)
-            return
-        say(f"{title}, seed {self.args.seed}; in bit")
-        metrics = [it for it in ("mi", "bmi") if it in row]
+    def _lines(self, row: Row, table: dict[str, Row]) -> Iterator[str]:
+        """table has the rates of the result and of each rival, by their names."""
+        metric, metrics = self.args.metric, [it for it in ("mi", "bmi") if it in row]
         gaps = [f"{metric.upper()} gap"] if self.with_optimum else []
-        say_row(["", "entropy", *map(str.upper, metrics), *gaps], 6)
+        yield table_row(["", "entropy", *map(str.upper, metrics), *gaps], 6)
         for name, found in table.items():
             cells = [name, found["entropy"], *(found.get(it, "") for it in metrics)]
             if self.with_optimum and name != "optimum":
-                cells.append(_gap_text(row["optimum"] - found[metric]))
-            say_row(cells, 6)
+                cells.append(_gap_text(row["optimum"], found[metric]))
+            yield table_row(cells, 6)
         if "shannon" in row:
-            say_row(["Shannon limit", "", *(row["shannon"] for _ in metrics)], 6)
+            yield table_row(["Shannon limit", "", *(row["shannon"] for _ in metrics)], 6)
         if "gain_db" in row:
-            say(f"gain over uniform p at the same {metric.upper()}: {row['gain_db']:z.3f} dB")
+            yield f"gain over uniform p at the same {metric.upper()}: {row['gain_db']:z.3f} dB"
 
 
-def _gap_text(gap: float) -> str:
-    return f"< {LEAST_GAP:g}" if abs(gap) < LEAST_GAP else f"{gap:.1e}"
+def _gap_text(best: Rate, rate: Rate) -> str:
+    gap, least = best - rate, max(LEAST_GAP, best.error + rate.error)
+    return f"< {least:.1g}" if abs(gap) < least else f"{gap:.1e}"
+
+
+def _check_rival(args: Namespace, point: OperatingPoint, rival: pr.Constellation) -> None:
+    if rival.dimensions != point.constellation.dimensions:
+        kinds = [kind_of_points(it.dimensions) for it in (rival, point.constellation)]
+        raise ValueError(
+            f"--compare {args.compare} has {kinds[0]} points, and yours are {kinds[1]}, so their "
+            "rates a symbol do not compare; pass a constellation of your kind"
+        )
+    if args.metric == "bmi" and rival.labels is None:
+        raise ValueError(f"--compare {args.compare} has no labels, so no BMI; pass one with labels")
+    point.memoryless.output_window(rival.points)  # a channel refuses points that it cannot take
+
+
+def _warn_of_powers(args: Namespace, point: OperatingPoint, rival: pr.Constellation) -> None:
+    """Unscaled points are comparable if they share their peak power, or their average one."""
+    if point.channel.constraint != "none":
+        return
+    yours, theirs = energies(point.constellation), energies(rival)
+    sent = float(point.distribution @ yours)
+    pairs = [(sent, theirs.mean()), (yours.mean(), theirs.mean()), (yours.max(), theirs.max())]
+    if not any(np.isclose(a, b, rtol=10 ** (SAME_POWER / 10) - 1, atol=0) for a, b in pairs):
+        cure = "Scale" if "sigma1" in point.place else "Pass --constraint average or peak, or scale"
+        notice(
+            f"warning: the points are sent unscaled, yours with the power {sent:.4g} and those of "
+            f"{args.compare} with {theirs.mean():.4g}, so the rivals are not comparable. "
+            f"{cure} them alike."
+        )
 
 
 def _snr_of_uniform_p(point: OperatingPoint, rate: float, metric: str) -> float | None:
@@ -100,7 +144,7 @@ def _snr_of_uniform_p(point: OperatingPoint, rate: float, metric: str) -> float 
     def excess(snr_db: float) -> float:
         moved = replace(channel, snr_db=snr_db)
         there = replace(point, channel=moved, demapper=pr.MaxLogDemapper(moved))
-        return exact(there, None, metric).value - rate
+        return exact(there, None, metric) - rate
 
     # Max-log needs at least the matched demapper's SNR, but for the error of its quadrature.
     if excess(snr_db) >= 0:

@@ -28,8 +28,10 @@ _FLAGS = {"snr_db": "--snr"} | {
 }
 _NAME = "|".join(_FLAGS)
 _PHRASES = {
-    "pass Constellation(points, labels), or": "pass --labels FILE, or",
-    "pass constellation=Constellation(points, labels)": "pass --labels FILE",
+    "Constellation(points, labels), or read a file with labels='rows'": (
+        "--labels FILE, or --labels rows"
+    ),
+    "constellation=Constellation(points, labels)": "--labels FILE, or --labels rows",
     "build Constellation(points)": "a file of points",
     'a channel whose constraint is "average" or "peak"': "AWGN with --constraint average or peak",
     ", in Python with at={'snr_db': ...}": " with --snr, or with --sigma1 and --sigma2",

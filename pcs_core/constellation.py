@@ -90,6 +90,14 @@ def coordinates(constellation: Constellation) -> FloatArray:
     return constellation.points.view(np.float64).reshape(len(constellation), -1)
 
 
+def have_same_rows(a: Constellation | None, b: Constellation | None) -> bool:
+    """Tell whether both have the same points and labels, in the same order."""
+    if a is b or a is None or b is None:
+        return a is b
+    same_labels = np.array_equal(np.asarray(a.labels), np.asarray(b.labels))
+    return same_labels and np.array_equal(coordinates(a), coordinates(b))
+
+
 def kind_of_points(dimensions: int) -> str:
     return {1: "real", 2: "complex"}.get(dimensions, f"{dimensions}-D")
 

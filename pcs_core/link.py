@@ -20,6 +20,10 @@ from pcs_core.noise_models import NoiseModel, is_built_in, noise_model, unwrappe
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
 from pcs_core.scaling import CONSTRAINTS, scale
 
+NO_LABELS = (
+    "BMI needs labels; pass Constellation(points, labels), or read a file with labels='rows' if "
+    "its rows are in the order of their labels, or take metric='mi'"
+)
 METRICS = {"mi": "mi", "bmi": "bmi", "gmi": "bmi"}  # in optics, the BMI is called the GMI
 _METRIC_NAMES = tuple(METRICS)
 
@@ -151,7 +155,7 @@ def _new_link(
     constellation: Constellation, channel: Channel, metric: str, demapper: Demapper | None
 ) -> Link:
     if metric == "bmi" and constellation.labels is None:
-        raise ValueError("BMI needs labels; pass Constellation(points, labels), or metric='mi'")
+        raise ValueError(NO_LABELS)
     _require("channel", channel, "constraint", "transmit", "log_likelihood", "output_window")
     check.choice("channel.constraint", channel.constraint, CONSTRAINTS)
     demapper = channel if demapper is None else demapper

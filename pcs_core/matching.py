@@ -1,13 +1,15 @@
-"""Recognise values as points of a constellation, at any one scale."""
+"""Which points of a constellation lie near some values, or near each other."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
-from pcs_core.arrays import FloatArray, IntArray
+from pcs_core.arrays import FloatArray, IntArray, blocks
+from pcs_core.constellation import Constellation, coordinates, label_integers
 
 TOLERANCE = 0.05  # of a point's distance from its nearest neighbour; it allows for rounded tables
+MOST_AVERAGED = 2048  # points whose neighbours are looked at
 SOME = 256  # values that each scale is tried on first
 
 
@@ -48,3 +50,18 @@ def point_indices(
 
 def has_repeats(points: FloatArray) -> bool:
     return len(np.unique(points, axis=0)) < len(points)
+
+
+def bits_between_neighbours(constellation: Constellation, bits: IntArray) -> float:
+    """Return in how many bits the labels of nearest neighbours differ on average; 1 if Gray.
+
+    It does without a KDTree, whose import would take longer than a small command does.
+    """
+    x, labels = coordinates(constellation), label_integers(bits)
+    chosen, differing = np.random.default_rng(0).permutation(len(x))[:MOST_AVERAGED], []
+    for rows in (chosen[block] for block in blocks(len(chosen), len(x))):
+        squares = sum((x[rows, d, None] - x[:, d]) ** 2 for d in range(x.shape[1]))
+        squares = np.where(squares > 0, squares, np.inf)
+        m, neighbour = np.nonzero(squares <= 1.05**2 * squares.min(axis=1, keepdims=True))
+        differing.append(np.bitwise_count(labels[rows[m]] ^ labels[neighbour]))
+    return float(np.concatenate(differing).mean())

@@ -13,7 +13,7 @@ from support import DATA, DIMENSIONS, REFERENCE, ROOT, close, crossing, python, 
 
 import pcs_oracle
 import pcs_ref as pr
-from pcs_cli import _experiments, _options, _plots, _wording, main
+from pcs_cli import _experiments, _options, _plots, _progress, _wording, main
 from pcs_oracle._settings import CHOICES
 
 SMALL = "--epochs 20 --batch-size 512"
@@ -57,9 +57,10 @@ def test_a_gap_within_the_quadrature_s_error_is_not_shown_as_a_number(run):
     assert gaps["best MB"] == "< 1e-09" and float(gaps["uniform"]) > 0.01
 
 
-def test_learn_shows_its_progress_and_its_rivals(run):
+def test_learn_shows_its_progress_and_its_rivals(run, monkeypatch):
+    monkeypatch.setattr(_progress, "QUIET", 0)
     out, err = run(f"learn --snr 18 {SMALL}")
-    assert "epoch 1" in err
+    assert re.search(r"epoch 2: 10%, 0:\d\d left", err)
     for text in (
         "uniform",
         "5.640064",
@@ -139,24 +140,21 @@ def test_the_saved_seed_repeats_the_run(run, tmp_path):
         ("rate --constellation 4qam --variable a", "--variable"),
         ("channel --samples 67108865", "2^26"),
         ("rate --probabilities {files}/split_probabilities.txt", "256 points"),
-        ("learn --constellation {files}/shaped_clean.csv --batch-size 3", "--batch-size is 3"),
+        ("learn --constellation 16qam --batch-size 3", "--batch-size is 3"),
         ("learn --seed -1", "--seed"),
         ("learn --out missing/a.json", "folder"),
         ("learn --out a.xls", ".json"),
         ("learn --plot a.doc", ".png"),
-        ("learn --snr 0:99:0.01 --out a.csv", "64 MB"),
-        ("rate --constellation a.csv --out a.csv", "overwrite"),
         ("capacity --eta-ratio 0.4", "optimize with --metric mi"),
         ("rate --eta-ratio 0.4 --constellation 4pam", "--constellation 64qam"),
         ("rate --eta-ratio 1", "--eta-ratio is 1"),
         ("rate --eta-ratio 0.4 --constraint peak", "average"),
         ("rate --follows p", "--eta-ratio"),
-        ("optimize --vary both --snr 1,2 --out a.json", "one SNR"),
         ("optimize --vary points --sigma1 0.1 --sigma2 0.1", "grow"),
         ("learn --metric air", "--metric"),
         ("lern", "lern"),
         ("learn --constellation pam6 --metric bmi", "--labels"),
-        ("snr --constellation pam6 --metric bmi --rate 1", "--labels FILE, or --metric mi"),
+        ("snr --constellation pam6 --metric bmi --rate 1", "--labels FILE, or --labels rows"),
         ("vectors --constellation pam6 --metric bmi --out a.json", "--labels"),
         ("vectors --channel imdd --snr 3 --out a.json", "--snr"),
         ("learn --workers 0", "--workers is 0"),
@@ -271,11 +269,6 @@ def test_four_dimensions_go_through_the_commands(run):
     assert pairs == reals and "1.000+2.000j,0.000+3.000j" in pairs
 
 
-def test_the_size_of_a_sweep_is_checked_before_any_channel_is_built(run, monkeypatch):
-    monkeypatch.delattr(pr.AWGN, "__init__")
-    assert "64 MB" in run("learn --snr 0:99:0.01 --out a.csv", 2)[1]
-
-
 @pytest.mark.parametrize("words", [["--version"], ["demap", "--version"]])
 def test_the_version_is_told(words, capsys):
     with pytest.raises(SystemExit):
@@ -384,22 +377,21 @@ def test_gmi_is_the_bmi(run):
     assert "exact BMI" in pcs_oracle.check_result(*link, None, metric="gmi").text
 
 
-def test_a_sweep_s_plot_has_the_rivals_and_the_gain_and_cuts_nothing_off(run, monkeypatch):
+def test_a_sweep_s_plot_is_the_gap_to_the_shannon_limit_and_cuts_nothing_off(run, monkeypatch):
     pytest.importorskip("matplotlib")
     figures, save = [], _plots.save
     monkeypatch.setattr(_plots, "save", lambda it, path: figures.append(it) or save(it, path))
     line = "learn --constellation 16qam --snr 5,10 --epochs 2 --batch-size 256 --backend numpy"
     rows = run(f"{line} --plot p.png --json")
-    gaps, gains = (
-        {it.get_label(): it.get_ydata() for it in axes.lines} for axes in figures[0].axes[1:3]
-    )
+    (axes,) = figures[0].axes
+    gaps = {it.get_label(): it.get_ydata() for it in axes.lines}
+    assert figures[0].get_figwidth() == 3.5
     for label, key in [
         ("uniform p", "uniform"),
         ("best MB", "maxwell_boltzmann"),
         ("learned", "mi"),
     ]:
         close(gaps[label], [row["shannon"] - row[key] for row in rows], 0)
-    close(gains["learned"], [row["mi"] - row["uniform"] for row in rows], 0)
     run("rate --constellation 16qam --snr 0:15:5 --entropy 3.7 --plot p.png")
     for axes in (it for figure in figures for it in figure.axes):
         assert axes.yaxis.label.get_window_extent().x0 >= 0

@@ -86,20 +86,6 @@ def test_unscaled_rivals_of_another_power_draw_a_warning(run):
     assert not warns("odd.npy --constraint none --entropy 1.8 --compare 4pam")
 
 
-def test_row_numbers_as_labels_draw_a_warning_for_the_bmi(run):
-    c = pr.pam(4)
-    np.save("rows.npy", c.points)
-    np.save("gray.npy", c.points[np.argsort(c.labels @ [2, 1])])
-
-    def warns(options):
-        return "are its row numbers" in run(f"rate --snr 8 --constellation {options}")[1]
-
-    assert warns("rows.npy --metric bmi --compare 4pam")
-    assert warns("4pam --metric bmi --compare rows.npy")
-    assert not warns("rows.npy --compare 4pam")
-    assert not warns("gray.npy --metric bmi --compare 4pam")
-
-
 @pytest.mark.parametrize(
     "line",
     ["2intensity --sigma1 0.1 --sigma2 0.3 --compare", "4pam --snr 20 --compare 2pam"],
@@ -130,17 +116,15 @@ def test_a_rival_that_does_not_fit_is_refused(run, line, text):
     assert text in run(f"rate --constellation 4pam {line}", status=2)[1]
 
 
-def test_the_plots_show_the_gain_and_title_a_fixed_p_without_an_snr(run, monkeypatch):
+def test_the_plots_title_a_fixed_p_without_an_snr(run, monkeypatch):
     pytest.importorskip("matplotlib")
     figures = []
     monkeypatch.setattr(_plots, "save", lambda figure, _: figures.append(figure))
     line = "rate --constellation 4pam --entropy 1.8 --plot p.png --json"
-    rows = run(f"{line} --snr 0,5 --compare")
     run(f"{line} --snr 0,5")
     run(f"{line} --snr 5 --compare")
-    assert list(figures[0].axes[-1].lines[0].get_ydata()) == [row["gain_db"] for row in rows]
-    assert ["dB" in figure.get_suptitle() for figure in figures] == [False, False, True]
-    assert len(figures[2].axes[-1].lines) == len(RIVALS) + 1
+    assert ["dB" in figure.get_suptitle() for figure in figures] == [False, True]
+    assert len(figures[1].axes[-1].lines) == len(RIVALS) + 1
 
 
 def test_a_sweep_shows_the_gap_to_shannon_with_one_name_and_colour_for_each_curve(run, monkeypatch):
@@ -148,10 +132,12 @@ def test_a_sweep_shows_the_gap_to_shannon_with_one_name_and_colour_for_each_curv
     figures = []
     monkeypatch.setattr(_plots, "save", lambda figure, _: figures.append(figure))
     run("rate --constellation 2pam --snr 0,5 --compare 4pam --plot p.png")
-    lines = [line for axes in figures[0].axes[1:] for line in axes.lines]
+    (axes,) = figures[0].axes
+    lines = axes.lines
+    assert figures[0].get_figwidth() == 3.5
     looks = {(it.get_label(), it.get_color(), it.get_linestyle()) for it in lines}
     assert len(looks) == len({name for name, *_ in looks}) == len({it[1] for it in looks}) == 4
     assert all(name == "yours" or name.endswith("on 4pam") for name, *_ in looks)
-    (yours,) = (it for it in figures[0].axes[1].lines if it.get_label() == "yours")
+    (yours,) = (it for it in lines if it.get_label() == "yours")
     gaps = [np.log2(1 + 10 ** (it / 10)) / 2 - uniform_rate(pr.pam(2), it, "mi") for it in (0, 5)]
     close(yours.get_ydata(), gaps, 1e-9)

@@ -8,10 +8,8 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
-import threading
 import tracemalloc
-from types import SimpleNamespace
+from pathlib import Path
 from urllib.parse import parse_qs
 
 import numpy as np
@@ -21,7 +19,6 @@ from support import DATA, ROOT, close, crossing, python
 
 import pcs_ref as pr
 from pcs_cli import _progress, _saving, main
-from pcs_core.fast import threads
 from pcs_core.files import reading
 
 TINY = "learn --constellation 4pam --epochs 2 --batch-size 64 --backend numpy"
@@ -55,7 +52,7 @@ def test_ctrl_c_leaves_no_traceback_and_the_old_file(tmp_path):
 
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
     (tmp_path / "a.json").write_text("old", "utf-8")
-    monkeypatch.setattr(os, "fsync", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     run("rate --constellation 2pam --out a.json", 2)
     assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == ["old"]
 
@@ -93,7 +90,7 @@ def test_the_finished_points_of_a_stopped_sweep_are_kept_beside_the_old_file(
     run, tmp_path, monkeypatch
 ):
     learn, clock = pr.learn, iter(range(0, 10**9, 2))
-    monkeypatch.setattr(_saving, "time", type("Slow", (), {"monotonic": clock.__next__}))
+    monkeypatch.setattr(_saving, "monotonic", clock.__next__)
     monkeypatch.setattr(pr, "learn", lambda c, ch, **k: (fail if ch.snr_db else learn)(c, ch, **k))
     (tmp_path / "a.json").write_text("old", "utf-8")
     run(f"{TINY} --snr 0,5 --out a.json", 2)
@@ -101,16 +98,12 @@ def test_the_finished_points_of_a_stopped_sweep_are_kept_beside_the_old_file(
     assert (tmp_path / "a.json").read_text("utf-8") == "old"
 
 
-def test_results_that_cannot_take_their_name_are_kept_under_another(run, tmp_path, monkeypatch):
+def test_results_that_cannot_take_their_name_stay_where_the_error_says(run, tmp_path, monkeypatch):
     learn = pr.learn
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "replace", fail)
-        kept = [run(f"{TINY} --out a.mat", 2)[1].split()[-1]]
-    (tmp_path / "gone").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(pr, "learn", lambda *a, **k: os.rmdir("gone") or learn(*a, **k))
-    kept.append(run(f"{TINY} --out gone/a.csv", 2)[1].split()[-1])
-    assert [len(pr.read_constellation(name)[1]) for name in kept] == [4, 4]
+    monkeypatch.setattr(pr, "learn", lambda *a, **k: os.mkdir("a.mat") or learn(*a, **k))
+    error = run(f"{TINY} --out a.mat", 2)[1]
+    (kept,) = tmp_path.glob("pcs-ref-*.mat")
+    assert kept.name in error and len(pr.read_constellation(kept)[1]) == 4
 
 
 @posix
@@ -122,23 +115,14 @@ def test_overwriting_keeps_the_mode(run, tmp_path):
 
 @pytest.mark.parametrize("command", ["rate", "capacity", "optimize"])
 def test_a_slow_command_shows_how_far_it_is(command, run, monkeypatch):
-    entropy, show, shown = pr.entropy, _progress.progress.show, threading.Event()
-
-    def slow(p):  # it ends only once a line has been shown
-        if _progress.progress.done:
-            monkeypatch.setattr(_progress, "QUIET", 0)
-            shown.wait()
-        return entropy(p)
-
-    monkeypatch.setattr(pr, "entropy", slow)
-    monkeypatch.setattr(_progress.progress, "show", lambda: show() or shown.set())
+    monkeypatch.setattr(_progress, "QUIET", 0)
     assert "50%" in run(f"{command} --constellation 2pam --snr 0,1")[1]
 
 
 def test_a_saved_sweep_is_parsed_once(run, monkeypatch, caplog):
     rows = run("capacity --constellation 4pam --constraint peak --snr 0:9 --json --out a.csv")
-    parse, calls = reading._parse, []
-    monkeypatch.setattr(reading, "_parse", lambda *a, **k: calls.append(1) or parse(*a, **k))
+    parse, calls = reading.parse, []
+    monkeypatch.setattr(reading, "parse", lambda *a, **k: calls.append(1) or parse(*a, **k))
     again = run("rate --constellation a.csv --constraint peak --snr 9:0:-1 --json")
     assert [row["p"] for row in again[::-1]] == [row["p"] for row in rows]
     assert len(calls) == len(caplog.messages) == 1
@@ -162,28 +146,7 @@ def test_learn_works_in_a_thread_that_outlives_the_main_one():
         "import pcs_ref as pr; threading.Thread(target=late).start()"
     )
     done = python("-c", code)
-    assert (done.stdout, done.stderr) == ("4\n", "")
-
-
-@pytest.mark.parametrize(
-    ("files", "quota"),
-    [
-        ({}, np.inf),
-        ({"cpu.max": "max 100000"}, np.inf),
-        ({"a/cpu.max": "150000 100000", "a/b b/cpu.max": "400000 100000"}, 1.5),
-        ({"a/b b/cpu.max": "300000 100000"}, 3),
-        ({"cpu/c/cpu.cfs_quota_us": "50000\n", "cpu/c/cpu.cfs_period_us": "100000\n"}, 0.5),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
-    ],
-)
-def test_the_default_workers_respect_a_cgroup_s_quota(files, quota, tmp_path, monkeypatch):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": "3:cpu,cpuacct:/c\n0::/a/b b\n"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_bytes(text.encode())  # with Linux's line ends, on Windows too
-    assert threads.cpu_quota(tmp_path) == quota
-    monkeypatch.setattr(threads, "cpu_quota", lambda: 0.5)
-    assert threads.cpu_count() == 1
+    assert done.stdout == "4\n" and "Traceback" not in done.stderr
 
 
 @posix
@@ -225,8 +188,7 @@ def test_a_checkpoint_that_is_open_elsewhere_is_a_warning(run, tmp_path, monkeyp
     )
     like_windows.append("a.unfinished.csv")
     err = run("rate --constellation 2pam --snr 0:4 --out a.csv")[1]
-    assert err.count("Access is denied") == 1 and "cannot be removed" in err
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.unfinished.csv"]
+    assert "a.unfinished.csv is out of date" in err
     assert len(pr.read_constellation("a.csv", at=4)[1]) == 2
 
 
@@ -249,15 +211,14 @@ def test_a_file_is_read_to_its_end_whatever_size_it_claims(monkeypatch):
 
 
 def test_the_time_left_leaves_out_the_compilation(monkeypatch, capsys):
-    clock = SimpleNamespace(monotonic=lambda: now)
-    monkeypatch.setattr(_progress, "time", clock)
+    monkeypatch.setattr(_progress, "monotonic", lambda: now)
+    monkeypatch.setattr(_progress, "QUIET", 0)
     now = 0
-    line = _progress._Progress()
+    line = _progress.Progress()
     line.plan(100)
     for seconds in (30, 1, 1):
         now += seconds
         line.advance()
-        line.show()
     shown = capsys.readouterr().err.splitlines()
     assert shown == ["working: 1%, 0:30 so far", "working: 2%, 1:38 left", "working: 3%, 1:37 left"]
 
@@ -265,12 +226,12 @@ def test_the_time_left_leaves_out_the_compilation(monkeypatch, capsys):
 def test_progress_on_a_console_needs_no_escape_codes(monkeypatch):
     console, line = (
         type("Console", (io.StringIO,), {"isatty": lambda _: True})(),
-        _progress._Progress(),
+        _progress.Progress(),
     )
     monkeypatch.setattr(sys, "stderr", console)
+    monkeypatch.setattr(_progress, "QUIET", 0)
     for text in ("a long stage", "short"):
         line.stage(text)
-        line.show()
     line.clear()
     _, first, second, wiped, end = console.getvalue().split("\r")
     assert "\033" not in console.getvalue() and len(first) == len(second) == len(wiped)

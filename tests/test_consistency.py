@@ -33,10 +33,15 @@ def assert_near_the_exact_bmi(m, snr_db, p=None):
 
 
 def only_warning(match, function, *arguments, **options):
-    with pytest.warns(UserWarning, match=match) as caught:
-        function(*arguments, **options)
-    assert len(caught) == 1
-    return str(caught[0].message)
+    """Where the rate would be meaningless, the refusal has the warning's words."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            function(*arguments, **options)
+            said = [str(it.message) for it in caught]
+        except ValueError as error:
+            said = str(error).split("It was noticed that ")[1:]
+    assert len(said) == 1 and re.search(match, said[0]), said
+    return said[0]
 
 
 @either_fit
@@ -76,7 +81,7 @@ GRAY = QAM16.labels @ [8, 4, 2, 1]
 SPOILT = {
     "delayed": ("does not depend", lambda sent, y: (sent, np.roll(y, 1))),
     "delayed, with an offset": ("does not depend", lambda sent, y: (sent, np.roll(y, 7) + 3)),
-    "turning": ("does not depend", lambda sent, y: (sent, y * 1j ** (np.arange(len(y)) / 9))),
+    "turning": ("frequency offset", lambda sent, y: (sent, y * 1j ** (np.arange(len(y)) / 9))),
     "conjugated": ("clusters", lambda sent, y: (sent, y.conj())),
     "swapped": ("clusters", lambda sent, y: (sent, y.imag + 1j * y.real)),
     "labels": ("clusters", lambda sent, y: (GRAY[sent], y)),

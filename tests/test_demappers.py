@@ -49,13 +49,13 @@ def test_measured_rates_meet_the_reference_within_their_standard_error():
         assert errors.mean() == pytest.approx(values.std(), rel=0.15)
 
 
-def test_bits_and_llrs_give_the_same_bmi_and_a_flipped_sign_warns(recwarn):
+def test_bits_and_llrs_give_the_same_bmi_and_a_flipped_sign_is_refused(recwarn):
     c, (p, sent, y) = pr.qam(16), measurement(1, 1000)
     llrs = pr.llrs(c, pr.AWGN(10), p, y)
     a, b = pr.llr_rates(c.labels[sent], llrs, p=p), pr.measured_rates(c, pr.AWGN(10), p, sent, y)
     close([a.bmi, a.ngmi, a.bmi_standard_error], [b.bmi, b.ngmi, b.bmi_standard_error], 1e-13)
     assert a.mi is None and not recwarn
-    with pytest.warns(UserWarning, match="sign-flipped"):
+    with pytest.raises(ValueError, match="sign-flipped"):
         pr.llr_rates(c.labels[sent], -llrs, p=p)
 
 

@@ -273,7 +273,7 @@ REFUSED = [
     ("ambiguous.*tx, rx", mat(tx=QAM.points, rx=QAM.points + 0.1)),
     ("ambiguous.*a, b", mat(a=XY[:, 0], b=XY[:, 1])),
     ("ambiguous.*differ", mat(a=QAM.points, b=GRAY, c=QAM.labels[np.r_[1, 0, 2:16]])),
-    ("labels has 8 entries", mat(a=QAM.points, labels=np.arange(8))),
+    (r"labels has the shape \(8,\)", mat(a=QAM.points, labels=np.arange(8))),
     ("line 1 is ambiguous", "-1,5\n-0,5\n0,5\n1,5"),
     ("column 2 is ambiguous", "-3 0\n-1 1\n1 3\n3 2"),
     ("ambiguous what column gain", "I,Q,gain\n1,1,0.7\n-1,1,0.9\n-1,-1,0.2"),
@@ -298,7 +298,7 @@ REFUSED = [
     ("limit", "1.5\n" * 16385),
     ("16,384", saved(np.save, np.zeros(16385))),
     ("64 MB", saved(np.save, np.zeros(3)).replace(b"(3,), }" + b" " * 11, b"(300000000000,), }")),
-    ("64 MB", packed_bomb()),
+    ("damaged", packed_bomb()),
     ("64 MB", zip_bomb()),
     ("line 1 holds '/sqrt'", "[-1 -1; -1 1; 1 1; 1 -1]/sqrt(2)"),
     ("line 1 holds '...'", "[[1, 2], ..., [3, 4]]"),
@@ -333,7 +333,6 @@ FAULTS = DATA / "faults"
 GRAY_12_DB, MOKKA = [3.579405679, 3.579401715], [3.629134503, 3.629134194]
 
 
-@pytest.mark.filterwarnings("ignore:.*line 1.*is skipped")
 @pytest.mark.parametrize(
     ("name", "right"),
     {
@@ -344,7 +343,7 @@ GRAY_12_DB, MOKKA = [3.579405679, 3.579401715], [3.629134503, 3.629134194]
         "hex_labels.tsv": MOKKA,
         "complex_and_p.csv": [3.581670169, 3.493777504],
         "matlab_literal.txt": GRAY_12_DB,
-        "empty_column.csv": GRAY_12_DB,
+        "empty_column.csv": "probability is empty",
         "size_first.txt": "line 1",
         "octave_binary.mat": "save -v7",
         "two_constellations.mat": "QPSK, QAM16.*--variable",
@@ -356,7 +355,11 @@ def test_ordinary_files_give_the_right_rates_or_the_cure(name, right):
         with pytest.raises(ValueError, match=right):
             pr.read_constellation(FAULTS / name)
     else:
-        close(rates(*pr.read_constellation(FAULTS / name), 12), right, 1e-8)
+        labels = None
+        if right[1] < right[0] - 0.05:  # it has no labels, and its rows are in the grid's order
+            assert pr.read_constellation(FAULTS / name)[0].labels is None
+            labels = "rows"
+        close(rates(*pr.read_constellation(FAULTS / name, labels), 12), right, 1e-8)
 
 
 def test_a_variable_is_picked_with_what_belongs_to_it(file):
@@ -371,21 +374,24 @@ def test_a_variable_is_picked_with_what_belongs_to_it(file):
 
 
 @pytest.mark.parametrize(
-    ("content", "size", "warning"),
+    ("content", "size", "said"),
     [
-        ((FAULTS / "sent_symbols.csv").read_text("utf-8"), 24, "only 4 are distinct.*line 4"),
-        ((FAULTS / "pandas_series.csv").read_text("utf-8"), 16, "line 1.*skipped"),
-        ("0\n-3\n-1\n1\n3", 5, "line 1.*taken for a point"),
-        ("# mine\n4\n-1.5\n-0.5\n0.5\n1.5", 4, "line 2.*the size, and is skipped"),
-        ("0,1\n1.0,1.0\n1.0,-1.0\n-1.0,1.0\n-1.0,-1.0", 4, "column numbers, and is skipped"),
-        ("3 2\n1 1\n-1 1\n0 -1", 4, "line 1.*the size"),
-        ("1 1 70\n1 -1 90\n-1 1 70\n-1 -1 55", 4, "line 1.*counts"),
+        ((FAULTS / "pandas_series.csv").read_text("utf-8"), 16, "line 1"),
+        ("# mine\n4\n-1.5\n-0.5\n0.5\n1.5", 4, "line 2"),
+        ("0,1\n1.0,1.0\n1.0,-1.0\n-1.0,1.0\n-1.0,-1.0", 4, "line 1"),
+        ("1 1 70\n1 -1 90\n-1 1 70\n-1 -1 55", 4, "counts"),
     ],
-    ids=range(7),
+    ids=range(4),
 )
-def test_a_doubtful_guess_is_a_warning_that_names_the_line(content, size, warning, file):
-    with pytest.warns(UserWarning, match=warning):
-        assert len(pr.read_constellation(file(content))[0]) == size
+def test_what_the_content_settles_is_said(content, size, said, file, caplog):
+    assert len(pr.read_constellation(file(content))[0]) == size
+    assert said in caplog.text
+
+
+@pytest.mark.parametrize("content", ["0\n-3\n-1\n1\n3", "3 2\n1 1\n-1 1\n0 -1"])
+def test_a_first_row_that_may_or_may_not_be_a_point_is_refused(content, file):
+    with pytest.raises(ValueError, match=r"line 1, is ambiguous.*names such as I, Q"):
+        pr.read_constellation(file(content))
 
 
 @pytest.mark.filterwarnings("error")
@@ -577,13 +583,13 @@ def test_saved_results_are_joined_on_their_points():
         pr.read_probabilities(path, 16, at=0, constellation=pr.psk(16))
 
 
-@pytest.mark.parametrize(
-    ("name", "warning"),
-    [("p_as_grid.mat", r"prob, of shape \(4, 4\)"), ("quadrant.npy", "one quadrant")],
-)
-def test_files_that_may_hold_less_than_was_meant_draw_a_warning(name, warning):
-    with pytest.warns(UserWarning, match=warning):
-        pr.read_constellation(KEYED / name)
+def test_files_that_may_hold_less_than_was_meant_are_told_so():
+    with pytest.warns(UserWarning, match="one quadrant"):
+        pr.read_constellation(KEYED / "quadrant.npy")
+    with pytest.warns(UserWarning, match="only 4 are distinct, and point 3"):
+        pr.read_constellation(FAULTS / "sent_symbols.csv")
+    with pytest.raises(ValueError, match=r"prob has the shape \(4, 4\)"):
+        pr.read_constellation(KEYED / "p_as_grid.mat")
 
 
 def test_repeated_points_with_labels_are_not_taken_for_sent_symbols(file):
@@ -600,7 +606,7 @@ def test_repeated_points_with_labels_are_not_taken_for_sent_symbols(file):
 def test_an_oversized_table_is_refused_before_its_cells_are_read(
     rows, columns, separator, file, monkeypatch
 ):
-    monkeypatch.delattr("pcs_core.files.text.find_table")
+    monkeypatch.delattr("pcs_core.files.table.find_table")
     with pytest.raises(ValueError, match=r"(16,384|128).*limit"):
         pr.read_constellation(file((separator.join(["0.25"] * columns) + "\n") * rows))
 

@@ -176,9 +176,36 @@ OURS = {"format": "pcs-ref-results", "version": 1, "snr_db": SNRS}
     ],
     ids=range(8),
 )
-def test_points_that_differ_between_the_snrs_are_refused(path):
-    with pytest.raises(ValueError, match=r"differ between.*one file for each SNR"):
-        pr.read_constellation(path(), at=0)
+def test_points_may_differ_between_the_snrs_but_not_in_a_list_for_at(path):
+    first, second = (pr.read_constellation(path(), at=k)[0] for k in (0, 1))
+    assert len(first) == len(second) == 16 and not np.array_equal(first.points, second.points)
+    with pytest.raises(ValueError, match="a list for at needs one constellation"):
+        pr.read_constellation(path(), at=[0, 1])
+
+
+def test_each_snr_gets_its_own_points_and_p():
+    c, p = pr.read_constellation(npz(snr=SNRS, points=MOVED, p=P), at={"snr_db": 7.3})
+    close([c.points, p], [MOVED[2], P[2]], 1e-15)
+
+
+def test_json_may_be_keyed_by_the_snr():
+    path = records({str(snr): list(p) for snr, p in zip(SNRS, P, strict=True)})
+    close(pr.read_probabilities(path, 16, at={"snr_db": 7.3}), P[2], 1e-15)
+
+
+def test_a_row_that_does_not_sum_to_1_is_refused_and_n0_is_no_probability():
+    header = ["snr_db", *(f"p{m}" for m in range(16))]
+    with pytest.raises(ValueError, match=r"snr_db 10.*sums to 1\.35"):
+        pr.read_probabilities(text([header, [6, *P[0]], [10, *1.35 * P[1]]]), 16, at=0)
+    path = text([[*header, "N0"], [6, *P[0], 0.25], [10, *P[1], 0.1]])
+    close(pr.read_probabilities(path, 16, at=1), P[1], 1e-15)
+
+
+def test_a_repeated_snr_and_a_missing_row_are_named():
+    rows = [[snr, *IQ[m], P[k, m]] for k, snr in enumerate([6, 10, 10]) for m in range(16)]
+    for some in rows, rows[16:], rows[1:32]:
+        with pytest.raises(ValueError, match=r"^(?!.*label).*repeated"):
+            pr.read_constellation(text([["snr_db", "I", "Q", "p"], *some]), at=0)
 
 
 def test_several_p_without_their_snrs_or_their_points_are_told_so():

@@ -212,7 +212,7 @@ def test_a_demapper_that_is_10_db_too_sharp_keeps_the_stated_error(metric, gauss
 def test_an_error_beyond_the_aim_draws_a_warning():
     with pytest.warns(UserWarning, match="error is about"):
         options = {"metric": "bmi", "demapper": pr.MaxLogDemapper(pr.AWGN(9)), "tol": 1e-9}
-        assert pr.exact_rate(pr.qam(16), pr.AWGN(9), **options).error > 1e-9
+        assert pr.exact_rate(pr.psk(8), pr.AWGN(9), **options).error > 1e-9
 
 
 @slow

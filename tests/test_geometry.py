@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import close, crossing, scattered, skewed
+from support import close, crossing, scattered, skewed, slow
 
 import pcs_ref as pr
 
@@ -66,3 +66,9 @@ def test_starts_are_made_one_at_a_time(monkeypatch):
     monkeypatch.setattr("pcs_core.truth.best_distribution.climb", stop)
     with pytest.raises(KeyboardInterrupt):
         pr.optimize(pr.qam(16), pr.AWGN(5), starts=10**9)
+
+
+@slow
+@pytest.mark.parametrize(("size", "snr_db", "bmi"), [(16, 10, 3.1785), (64, 14, 4.5277)])
+def test_the_points_reach_the_maximum_that_an_apsk_leads_to(size, snr_db, bmi):
+    assert pr.optimize(pr.qam(size), pr.AWGN(snr_db), vary="points", rng=1).rate > bmi - 1e-4

@@ -25,7 +25,7 @@ BELOW = {
     **dict.fromkeys(SCRIPTS, CORE),
     "pcs_ref": {*CORE, *SCRIPTS},
     "pcs_oracle": {"pcs_ref", "pcs_core"},
-    "pcs_cli": {"pcs_ref", "pcs_oracle", "pcs_core", "matplotlib"},
+    "pcs_cli": {"pcs_ref", "pcs_oracle", "pcs_core", "files", "matplotlib"},
 }
 SOURCE = sorted([*(ROOT / f"{it}.py" for it in ("pcs_ref", *SCRIPTS)), *ROOT.glob("pcs_*/**/*.py")])
 

@@ -22,10 +22,38 @@ def measure(c, snr_db, size, seed=1, p=None):
 def test_a_wrong_gain_or_phase_warns_and_a_fit_finds_it(gain):
     sent, y = measure(QAM, 10, 40_000)
     with pytest.warns(UserWarning, match="fit=True"):
-        assert pr.measured_rates(QAM, CHANNEL, None, sent, gain * y).bmi < 2.9  # as observed
+        assert pr.measured_rates(QAM, CHANNEL, None, sent, gain * y, demapper=CHANNEL).bmi < 2.9
     m = pr.measured_rates(QAM, pr.AWGN(25), None, sent, gain * y, fit=True)
     close(m.bmi, BMI, 4 * m.bmi_standard_error)
     close([m.gain * np.exp(1j * m.phase) / gain, m.noise_variance * 10], 1, 0.02)
+
+
+@pytest.mark.parametrize("size", [100, 20_000])
+@pytest.mark.parametrize("gain", [10**0.5, 100, 1j, -1, 1e-3])
+def test_a_receiver_far_worse_than_a_blind_one_is_refused_unless_it_was_chosen(gain, size):
+    sent, y = measure(QAM, 15, size)
+    link = QAM, pr.AWGN(15), None
+    with pytest.raises(ValueError, match=r"worse than one that ignores y.*fit=True"):
+        pr.measured_rates(*link, sent, gain * y)
+    with pytest.warns(UserWarning):
+        assert pr.measured_rates(*link, sent, gain * y, demapper=pr.AWGN(15)).mi < -1
+
+
+@pytest.mark.parametrize("factor", [-1, -np.inf, 100])
+def test_llrs_far_worse_than_zeros_are_refused(factor):
+    sent, y = measure(QAM, 10, 2000)
+    with pytest.raises(ValueError, match=r"worse than one that ignores y.*ln P\(0\) / P\(1\)"):
+        pr.llr_rates(QAM.labels[sent], factor * pr.llrs(QAM, CHANNEL, None, y))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_untrained_network_and_a_single_outlier_are_not_refused():
+    p = pr.maxwell_boltzmann(QAM, entropy=2.5)
+    sent, y = measure(QAM, 30, 500, p=p)
+    untrained = 0.3 * np.random.default_rng(0).standard_normal((500, 4))
+    close(pr.llr_rates(QAM.labels[sent], untrained, p=p).bmi, 2.5 - 4, 0.15)
+    y[7] *= -30
+    assert pr.measured_rates(QAM, pr.AWGN(30), p, sent, y).mi < -1
 
 
 @crossing

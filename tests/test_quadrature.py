@@ -277,3 +277,18 @@ def test_what_needs_the_gradient_names_the_missing_method(call):
         ValueError, match=r"WithoutDerivatives\.log_likelihood_gradients is missing"
     ):
         call(pr.pam(4), WithoutDerivatives())
+
+
+def test_max_log_on_a_shaped_square_qam_is_that_of_its_two_axes():
+    """The expected value sums the scores of one PAM on a fine grid."""
+    c, axis, channel = pr.qam(64), pr.pam(8), pr.AWGN(6)
+    p, half = (pr.maxwell_boltzmann(it, 0.05) for it in (c, axis))
+    x, y = axis.points / (half @ axis.points**2) ** 0.5, np.linspace(-7, 7, 200_001)
+    a = np.log(half) - (y[:, None] - x) ** 2 / (2 * 10**-0.6)
+    joint, right = np.exp(a) / np.exp(a).sum(), -half @ np.log(half)
+    for bit in axis.labels.T:
+        llr = a[:, bit == 0].max(1) - a[:, bit == 1].max(1)
+        right -= (joint * np.logaddexp(0, llr[:, None] * (2 * bit - 1))).sum()
+    found = pr.exact_rate(c, channel, p, metric="bmi", demapper=pr.MaxLogDemapper(channel))
+    close(found.value, 2 * right / np.log(2), 1e-6)
+    assert found.error < 1e-5

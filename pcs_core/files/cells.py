@@ -1,6 +1,5 @@
-"""From bytes to lines, from a line to cells, and from a cell to a number."""
+"""From text to lines, from a line to cells, and from a cell to a number."""
 
-import codecs
 import csv
 import re
 from itertools import islice
@@ -9,12 +8,6 @@ from pcs_core.validation import MAX_POINTS
 
 Lines = list[tuple[int, str]]  # each with its number, from 1
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _TYPOGRAPHY = {
     **dict.fromkeys(map(ord, "\u2212\u2013\u2010\u2011"), "-"),
     **dict.fromkeys(map(ord, "\u00a0\u202f\u2009\u3000"), " "),
@@ -36,26 +29,10 @@ _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) {{0,20}}([+-]) {{1,20}}(?={_IMAGINARY
 _HALF_SPACED_COMPLEX = re.compile(rf"^(\s*[+-]?[\d.]+(?:[eE][+-]?\d+)?) +([+-]{_IMAGINARY}\s*)$")
 
 
-def decode(data: bytes) -> str:
-    """Numbers are ASCII in every legacy code page, so a wrong guess can only spoil a title."""
-    encoding = marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) // 3:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if marked:
-            raise ValueError(f"it is broken {marked.upper()} text; save it again") from None
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("it is not text, .mat, .npy or .npz; save it as one of those")
-    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
-        raise ValueError(f"it has more than {MAX_LINES:,} lines, which is the limit")
-    return text.translate(_TYPOGRAPHY)
-
-
 def refuse_oversized(text: str) -> None:
     """Before any parser sees it, by counting runs of digits, opening brackets and quotes."""
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise ValueError(f"it has more than {MAX_LINES:,} lines, which is the limit")
     most = MAX_COLUMNS * MAX_POINTS
     if len(text) > most and any(islice(re.finditer(r'[0-9]+|[\[{"]', text), most, most + 1)):
         raise ValueError(
@@ -81,7 +58,8 @@ def split_lines(text: str, limit: float) -> tuple[Lines, Lines]:
     """The lines with content, and the comments near the top, where one may be the header."""
     lines: Lines = []
     comments: Lines = []
-    for n, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r{0,2}\n|\r|$)", text), 1):
+    plain = text.translate(_TYPOGRAPHY)
+    for n, match in enumerate(re.finditer(r"([^\r\n]*)(?:\r{0,2}\n|\r|$)", plain), 1):
         line = match[1]
         if len(lines) > limit + 100 or len(line) > 120 * MAX_POINTS:
             raise ValueError(TOO_MANY)
@@ -102,7 +80,7 @@ def split_cells(line: str, separator: str) -> list[str]:
     line = BIT_GROUP.sub(lambda bits: re.sub(r"\D", "", bits[0]), line.strip(" "))
     line = _HALF_SPACED_COMPLEX.sub(r"\1\2", join_complex(line.rstrip("; ")))
     if separator == " ":
-        cells = re.sub(r"[\[\]{}]", " ", re.sub(r"(?<=\d) %", "%", line)).split()
+        cells = re.sub(r"[\[\]{}]", " ", re.sub(r"(?i)(?<=\d) (%|db\b)", r"\1", line)).split()
     else:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))

@@ -1,16 +1,15 @@
 """A column of a file, what its name suggests, and how it reads as labels or probabilities."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.constellation import label_bits
+from pcs_core.arrays import Array, FloatArray, IntArray
+from pcs_core.constellation import MAX_BITS, label_bits
 
 _ROLES = {
     "i": r"i|x|re|real.*|inphase.*|[cx]_?(i|re)|i_?(value|part|coord.*)",
@@ -28,15 +27,29 @@ _SETTINGS = {
     "sigma1": r"sigma_?1",
     "sigma2": r"sigma_?2",
 }
+# As in p_6dB, p (-2.5 dB), 6 dB and p_snr6. In p-2dB the hyphen may or may not be a sign.
+_WITH_SNR = re.compile(
+    r"(?i)(?P<stem>[a-z]*?)[ _(\[@]*(?P<word>snr[ _=]*)?"
+    r"(?P<value>((?<![a-z])[+-])?\d+([.,p]\d+)?)[ _]?(?(word)(db)?|db)[)\]]?"
+)
 
 
+def snr_in(name: str) -> tuple[str, float | None]:
+    """Split a name such as p_6dB into what it holds and its SNR, which is None if it has none."""
+    match = _WITH_SNR.fullmatch(name)
+    if not match or (match["stem"] and not _matching(match["stem"], _ROLES)):
+        return name, None
+    return match["stem"] or "p", float(re.sub("[,pP]", ".", match["value"]))
+
+
+@lru_cache(maxsize=4096)
 def role_of(name: str) -> str | None:
-    """What a header or a variable's name says that it holds."""
-    return _matching(name, _ROLES)
+    """Return what a header or a variable's name says that it holds."""
+    return _matching(snr_in(name)[0], _ROLES)
 
 
 def setting_of(name: str) -> str | None:
-    """The same of the settings that a sweep may vary."""
+    """Return the setting of the channel that a name stands for. A linear SNR is none."""
     return None if re.search("(?i)lin", name) else _matching(name, _SETTINGS)
 
 
@@ -47,47 +60,69 @@ def _matching(name: str, patterns: dict[str, str]) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One value for each point, or one row of bits. Text keeps its cells, for their leading zeros.
+    """An array of a file. By the time that it gets its role, it has one row for each point.
 
-    name is for messages, role comes from `role_of`, lines are the values' line numbers, and
-    headed is whether a header names it.
+    title: what messages call it. name: its header or its variable's own name, or "".
+    source: its variable, with the structs around that, as in "results/p"; "" in a table.
+    text, lines: each value as it was written, and its line, where the format has those.
     """
 
+    title: str
     name: str
-    role: str | None
-    values: NDArray[Any]
-    text: Sequence[str] | None = None
-    lines: Sequence[int] | None = None
-    headed: bool = False
+    values: Array
+    source: str = ""
+    text: Array | None = None
+    lines: Array | None = None
+
+    def changed(self, change: Callable[[Array], Array]) -> "Column":
+        """Apply an indexing or a turn to the values, and alike to their text and lines."""
+        text, lines = (None if it is None else change(it) for it in (self.text, self.lines))
+        return replace(self, values=change(self.values), text=text, lines=lines)
+
+    def part(self, rows: Array | int) -> "Column":
+        return self.changed(lambda it: it[rows])
 
     def where(self, m: int | np.integer) -> str:
-        return f"line {self.lines[int(m)]}" if self.lines else f"entry {m + 1}"
+        return f"entry {m + 1}" if self.lines is None else f"line {self.lines[m].flat[0]}"
 
     @property
-    def complex(self) -> bool:
+    def is_complex(self) -> bool:
         return bool(np.iscomplexobj(self.values))
 
     @property
-    def counts(self) -> bool:
+    def is_whole(self) -> bool:
         """Whether all values are whole and not negative."""
         v = self.values
-        return not self.complex and bool(((v >= 0) & (v == np.round(v))).all())
+        return not self.is_complex and bool(((v >= 0) & (v == np.round(v))).all())
 
     @property
-    def binary(self) -> bool:
-        """Whether it is one bit of the labels."""
-        return not self.complex and set(np.unique(self.values)) == {0, 1}
+    def is_binary(self) -> bool:
+        return not self.is_complex and set(np.unique(self.values)) == {0, 1}
 
     @property
-    def in_order(self) -> bool:
+    def is_in_order(self) -> bool:
         """Whether it only numbers the rows."""
         return any(np.array_equal(self.values, np.arange(len(self.values)) + k) for k in (0, 1))
 
+    @property
+    def is_like_labels(self) -> bool:
+        """Whether it holds nearly all labels once. Then a duplicate is a mistake, not a count."""
+        if self.values.ndim > 1:
+            return self.is_binary
+        size = len(self.values)
+        if not self.is_whole or len(np.unique(self.values)) < size - (size + 4) // 8:
+            return False
+        return bool(self.values.max() <= size) or self.bit_strings() is not None
+
+    @property
+    def is_like_probabilities(self) -> bool:
+        return self.values.ndim == 1 and are_distributions(self.values)
+
     def bit_strings(self) -> list[str] | None:
-        """The values as equally long strings of 0 and 1, if they can be read so."""
-        if not self.counts or self.values.ndim > 1:
+        """Return the values as equally long strings of 0 and 1, if they can be read so."""
+        if not self.is_whole or self.values.ndim > 1:
             return None
-        cells = [cell.removeprefix("0b") for cell in self.text or ()]
+        cells = [] if self.text is None else [cell.removeprefix("0b") for cell in self.text]
         if not cells or not all(cell.isdigit() for cell in cells):
             cells = [f"{value:.0f}" for value in self.values]
         if set("".join(cells)) - {"0", "1"}:
@@ -95,53 +130,34 @@ class Column:
         width = max(map(len, cells))
         return [cell.zfill(width) for cell in cells]
 
-    @property
-    def like_labels(self) -> bool:
-        """Whether it holds nearly all labels once. Then a duplicate is a fault, not a count."""
-        if self.values.ndim > 1:
-            return True
-        size = len(self.values)
-        if not self.counts or len(np.unique(self.values)) < size - (size + 4) // 8:
-            return False
-        return bool(self.values.max() <= size) or self.bit_strings() is not None
 
-    @property
-    def names_symbols(self) -> bool:
-        """Whether it is headed and filled like labels or indices. A header n may mean counts."""
-        may_count = re.search(r"(?i)\b(n|number)$", self.name) and not self.like_labels
-        return self.role in ("label", "index") and self.counts and not may_count
-
-    @property
-    def like_probabilities(self) -> bool:
-        """Whether it sums to about 1 or 100."""
-        if self.complex or self.values.ndim > 1 or self.values.min() < 0:
-            return False
-        return any(abs(self.values.sum() / total - 1) <= 0.02 for total in (1, 100))
+def titles(columns: list[Column]) -> str:
+    return " and ".join(column.title for column in columns)
 
 
-def real_where_meant(columns: list[Column]) -> list[Column]:
-    """One complex column makes a whole matrix complex. The others have no imaginary part."""
-    planes = [column for column in columns if column.complex]
-    planes = [column for column in planes if column.values.imag.any()] or planes[:1]
-    return [it if it in planes else replace(it, values=it.values.real) for it in columns]
+def are_distributions(array: Array) -> bool:
+    """Tell whether each row sums to about 1, or each to about 100."""
+    if np.iscomplexobj(array) or not 0 <= array.min() <= array.max() <= 102:
+        return False
+    return any(np.abs(array.sum(axis=-1) / total - 1).max() <= 0.02 for total in (1, 100))
 
 
 def as_labels(column: Column) -> tuple[IntArray, str]:
-    """(M, K) bits, and how they were read."""
+    """Return (M, K) bits, and how they were read."""
     values, size = column.values, len(column.values)
-    if not column.counts or (values.ndim > 1 and values.max() > 1):
-        raise ValueError(f"the labels in {column.name} must be bits, or whole numbers from 0 or 1")
+    if not column.is_whole or (values.ndim > 1 and values.max() > 1):
+        raise ValueError(f"the labels in {column.title} must be bits, or whole numbers from 0 or 1")
     if values.ndim > 1:
         bits, how = values.astype(np.int64), "a bit matrix"
     elif strings := column.bit_strings():
-        check.count("the number of bits in a label", len(strings[0]), 1, 32)
+        check.count("the number of bits in a label", len(strings[0]), 1, MAX_BITS)
         bits, how = np.array([list(map(int, string)) for string in strings]), "bit strings"
     else:
         first = int(values.min() == 1 and values.max() == size)
         width = max((size - 1).bit_length(), 1)
         if values.max() - first >= 2**width:
             raise ValueError(
-                f"the label {values.max():g} in {column.name}, {column.where(values.argmax())}, "
+                f"the label {values.max():g} in {column.title}, {column.where(values.argmax())}, "
                 f"is too large for {size} points; count from 0 or from 1, or write bit strings"
             )
         bits = ((values.astype(np.int64) - first)[:, None] >> np.arange(width)[::-1]) & 1
@@ -150,35 +166,34 @@ def as_labels(column: Column) -> tuple[IntArray, str]:
     for m, row in enumerate(bits):
         if (earlier := seen.setdefault(row.tobytes(), m)) != m:
             raise ValueError(
-                f"duplicate labels in {column.name}: {column.where(earlier)} and {column.where(m)} "
-                "are the same; give each point its own"
+                f"duplicate labels in {column.title}: {column.where(earlier)} and "
+                f"{column.where(m)} are the same; give each point its own"
             )
-    return label_bits(bits, size), f"labels from {column.name} as {how}"
+    return label_bits(bits, size), f"labels from {column.title} as {how}"
 
 
 def as_probabilities(column: Column) -> tuple[FloatArray, str]:
-    """A distribution, and how it was read."""
-    if column.complex or column.values.ndim > 1:
-        raise ValueError(f"the probabilities in {column.name} must be one real number a point")
-    values = column.values.astype(float)
+    """Return a distribution, and how it was read."""
+    values = column.values
+    if column.is_complex or values.ndim > 1:
+        raise ValueError(f"the probabilities in {column.title} must be one real number a point")
     if values.min() < 0:
-        raise ValueError(
-            f"the probability in {column.name}, {column.where(values.argmin())}, is negative"
-        )
-    total, how = values.sum(), f"probabilities from {column.name}"
+        place = column.where(values.argmin())
+        raise ValueError(f"the probability in {column.title}, {place}, is negative")
+    total, how = values.sum(), f"probabilities from {column.title}"
     if total == 0:
         raise ValueError(f"the {how} are all 0")
-    if abs(total - 1) > 1e-12:
-        kind = "counts" if column.counts else "weights"
-        if column.like_probabilities:
-            kind = "fractions" if total < 2 else "percentages"
-        cells = column.text or ()
-        grouped = all(re.fullmatch(r"\d{1,3}|[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells)
-        if kind == "weights" and cells and grouped:
-            m = next(m for m, cell in enumerate(cells) if not cell.isdigit())
-            raise ValueError(
-                f"{cells[m]} in {column.name}, {column.where(m)}, is ambiguous: a decimal, or a "
-                "count with a thousands separator; save the numbers without separators"
-            )
-        how += f" as {kind}, renormalised from a sum of {total:.12g}"
-    return values / total, how
+    if abs(total - 1) <= 1e-12:
+        return values / total, how
+
+    kind = "counts" if column.is_whole else "weights"
+    if column.is_like_probabilities:
+        kind = "fractions" if total < 2 else "percentages"
+    cells = [] if column.text is None or kind != "weights" else list(column.text)
+    if cells and all(re.fullmatch(r"\d{1,3}|[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells):
+        m = next(m for m, cell in enumerate(cells) if not cell.isdigit())
+        raise ValueError(
+            f"{cells[m]} in {column.title}, {column.where(m)}, is ambiguous: a decimal, or a count "
+            "with a thousands separator; save the numbers without separators"
+        )
+    return values / total, f"{how} as {kind}, renormalised from a sum of {total:.12g}"

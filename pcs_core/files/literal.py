@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pcs_core.files.binary import Variables
+from pcs_core.arrays import Array
 from pcs_core.files.cells import BIT_GROUP, TOO_MANY, Lines, join_complex, number
-from pcs_core.files.columns import role_of
 from pcs_core.validation import MAX_POINTS
 
 _CURE = "write plain numbers in brackets, or save a CSV with the header I,Q"
-_MAX_AXES = 64  # NumPy's limit
 _OPEN, _CLOSE = "[({", "])}"
 _TOKEN = re.compile(r"""\]\.?'|"[^"]*"|'[^']*'|<-|[][(){};,=:]|[^][(){};,=:\s]+""")
 _WRAPPER = re.compile(r"(?i)(\w+\.)*((as)?array|tensor|matrix|list|c|(complex|float|u?int)\w*)")
@@ -47,9 +45,9 @@ def _words(line: str) -> list[str]:
     return joined if printed else _TOKEN.findall(line)
 
 
-def read_literal(lines: Lines) -> Variables:
+def read_literal(lines: Lines) -> Any:
     """Nested brackets, perhaps named, with `;` or a new line between rows."""
-    return variables_in(_group(_tokens(lines), closer=""))
+    return _group(_tokens(lines), closer="")
 
 
 def _tokens(lines: Lines) -> Iterator[tuple[int, str]]:
@@ -103,7 +101,9 @@ def _group(tokens: Iterator[tuple[int, str]], closer: str) -> Any:
         return {key: _value(item) for key, item in named.items()}
     value = rows[0] if len(rows) == 1 else rows
     if word == "]'":  # MATLAB's conjugate transpose
-        return _array(value, "the array").conj().T.tolist()
+        return np.conj(
+            np.array(value, dtype=complex if np.iscomplexobj(value) else float)
+        ).T.tolist()
     return value[0] if len(value) == 1 and closer in ("", ")") else value
 
 
@@ -136,61 +136,15 @@ def parse_json(text: str) -> Any:
         return None
 
 
-def variables_in(value: Any, name: str = "") -> Variables:
-    """The arrays in nested lists and dicts. A list of records gives one for each field."""
-    if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
-        value = {key: [row.get(key) for row in value] for key in value[0]}
-    if isinstance(value, dict) and list(value) == [str(k) for k in range(len(value))]:
-        value = list(value.values())  # as pandas writes a column
-        return variables_in(value, name) if value else {}
-    if isinstance(value, dict):
-        parts = (variables_in(item, f"{name}.{key}".lstrip(".")) for key, item in value.items())
-        return {key: array for part in parts for key, array in part.items()}
-    name = name or "the array"
-    return {name: _array(value, name)} if isinstance(value, list) else {}
-
-
-def _depth(value: Any) -> int:
-    """The number of axes that the first entry has."""
-    depth = 0
-    while isinstance(value, list):
-        depth, value = depth + 1, value[0] if value else None
-    return depth
-
-
-def _array(value: Any, name: str) -> Any:
-    if _depth(value) > _MAX_AXES:
-        raise ValueError(f"{name} nests too deeply; {_CURE}")
-    try:
-        array = np.array(value)
-    except ValueError:
-        raise ValueError(f"the rows of {name} differ in length; {_CURE}") from None
-    if array.dtype.kind == "U" and (unquoted := _unquoted(array, name)) is not None:
-        return unquoted
-    if array.dtype.kind in "OU" and any(
-        type(it) in (int, float) for it in np.array(value, object).ravel()
-    ):
-        raise ValueError(f"{name} mixes numbers with text or gaps; {_CURE}")
-    return array
-
-
-def _unquoted(texts: Any, name: str) -> Any:
-    """Numbers that stand in quotes; None for other text, and for what may be bit strings."""
-    cells, role = texts.ravel().tolist(), role_of(name.rpartition(".")[2])
-    may_be_labels = np.squeeze(texts).ndim == 1 and role not in ("i", "q", "point", "p")
-    if may_be_labels and not set("".join(cells)) - {"0", "1"}:
-        return None
-    values = [None if "," in cell else number(cell) for cell in cells]  # a comma may group digits
-    return None if None in values else np.array(values).reshape(texts.shape)
-
-
-def read_octave(text: str) -> Variables:
+def read_octave(text: str) -> dict[str, Array]:
     """The plain matrices of Octave's text format, in which a complex number is a pair."""
-    variables: Variables = {}
+    variables = {}
     for block in re.split(r"(?m)^# name: ", text)[1:]:
         name, kind, *rest = (block + "\n\n").splitlines()
         rows = [line.split() for line in rest if line.strip() and line[0] != "#"]
         shape = re.findall(r"# (?:rows|columns): (\d+)", block)
+        if kind == "# type: scalar" and rows:
+            variables[name] = np.array(rows[0][0], float)
         if kind in ("# type: scalar", "# type: bool", "# type: complex scalar"):
             continue
         fits = shape == [str(len(rows)), *{str(len(row)) for row in rows}]

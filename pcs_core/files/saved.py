@@ -1,121 +1,114 @@
-"""Read the results that `pcs-ref --out` writes, as JSON, CSV or .mat."""
+"""The results that `pcs-ref --out` writes, as JSON, CSV or .mat. docs/files.md has the formats."""
 
+import json
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import parse_qsl
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcs_core import validation as check
-from pcs_core.constellation import COORDINATE_NAMES, Constellation, from_rows
-from pcs_core.files.binary import Variables
+from pcs_core.constellation import COORDINATE_NAMES, from_rows
 from pcs_core.files.cells import split_lines
-from pcs_core.files.columns import as_labels
-from pcs_core.files.meaning import Meaning
-from pcs_core.files.sweeps import POINTS_DIFFER, At, Distributions
-from pcs_core.files.text import read_table
+from pcs_core.files.columns import as_labels, role_of
+from pcs_core.files.table import read_table
+from pcs_core.operating_points import StoredPoint, Sweep
 
 FORMAT = "pcs-ref-results"
 _PLACE = ("snr_db", "sigma1", "sigma2")
+_CHANNEL = {"constraint": str, "eta_ratio": float, "follows": str}
 
 
-@dataclass(frozen=True)
-class Saved:
-    """A constellation, with a p for each operating point."""
-
-    constellation: Constellation
-    distributions: Distributions
-
-    def select(self, at: At) -> Meaning:
-        c, p = self.constellation, self.distributions.select(at)
-        return Meaning(c.points, c.labels, p, [f"saved results for {len(c)} points"])
+def is_ours(document: Any) -> bool:
+    return isinstance(document, dict) and str(document.get("format")) == FORMAT
 
 
 def _check_version(version: Any, newest: int = 1) -> None:
-    if version not in range(1, newest + 1):
+    if np.ndim(version) or version not in range(1, newest + 1):
         raise ValueError(
             f"its format version is {version!r}; this release reads up to {newest}, so upgrade"
         )
 
 
-def _same(each: Any) -> Any:
-    """What all operating points share."""
-    if not all(it is each[0] or np.array_equal(it, each[0]) for it in each):
-        raise ValueError(POINTS_DIFFER)
-    return each[0]
-
-
-def _saved(points: Any, labels: Any, p: Any, places: Mapping[str, Any]) -> Saved:
-    constellation = from_rows(points, labels)
-    p = check.reals("p", p).reshape(-1, len(constellation))
-    found = {key: check.reals(key, places[key]).reshape(len(p)) for key in _PLACE if key in places}
-    if not len(p):
+def _sweep(rows: list[dict[str, Any]], settings: dict[str, Any]) -> Sweep:
+    """Each row has the points, the labels, p and the place of one operating point."""
+    if not rows:
         raise ValueError("it holds no results")
-    return Saved(constellation, Distributions(p, found))
+    points, made = [], {}
+    for row in rows:
+        arrays = row["points"], row.get("labels")
+        if (key := tuple(map(id, arrays))) not in made:  # the rows often share their arrays
+            made[key] = from_rows(*arrays)
+        place = {name: check.real(name, row[name]) for name in _PLACE if name in rows[0]}
+        points.append(StoredPoint(place, made[key], check.distribution(row["p"], len(made[key]))))
+    channel = {name: kind(settings[name]) for name, kind in _CHANNEL.items() if name in settings}
+    return Sweep(points, f"saved results for {len(made[key])} points", channel)
 
 
-def from_json(document: dict[str, Any]) -> Saved:
+def from_json(document: dict[str, Any]) -> Sweep:
     try:
         _check_version(document["version"])
-        rows = document["results"]
-        places = {key: [row[key] for row in rows] for key in _PLACE if key in rows[0]}
-        points, labels = (
-            _same([row.get(key, document.get(key)) for row in rows]) for key in ("points", "labels")
-        )
-        if np.ndim(points) == 3:
-            points = _same(points)
-        return _saved(points, labels, [row["p"] for row in rows], places)
+        shared = {key: document.get(key) for key in ("points", "labels")}
+        return _sweep([shared | row for row in document["results"]], document.get("settings", {}))
     except (LookupError, TypeError) as error:
         raise ValueError(f"its results are incomplete, at {error}") from error
 
 
-def _of_one_operating_point(points: NDArray[Any], p: NDArray[Any]) -> NDArray[Any]:
-    """We write a vector, or a real matrix with a row for each point and three or four columns."""
-    count, size = np.atleast_2d(p).shape
-    is_ours = points.shape in ((size, 3), (size, 4)) and not np.iscomplexobj(points)
-    axes = [k for k in (0, -1) if points.ndim > 1 and points.shape[k] == count > 1]
-    return (
-        points
-        if is_ours or points.size == size or not axes
-        else _same(np.moveaxis(points, axes[0], 0))
-    )
-
-
-def from_matlab(variables: Variables) -> Saved:
+def from_matlab(variables: dict[str, Any]) -> Sweep:
+    """Each variable has a row for each operating point; points and labels only if "varying"."""
     try:
-        _check_version(variables["version"].item())
-        points, labels, p = (variables.get(key) for key in ("points", "labels", "p"))
-        if points is not None and p is not None:
-            points = _of_one_operating_point(points, p)
-        return _saved(points, labels, p, variables)
-    except KeyError as error:
-        raise ValueError(f"its results lack the variable {error}") from error
+        _check_version(variables["version"])
+        places = {key: np.ravel(variables[key]) for key in _PLACE if key in variables}
+        count = max(map(len, places.values()), default=1)
+        p = np.reshape(variables["p"], (count, -1))
+        columns: dict[str, Any] = places | {"p": p}
+        for key in variables.keys() & {"points", "labels"}:
+            array = np.asarray(variables[key])
+            if key in str(variables.get("varying", "")) or len(array) != p.shape[1]:
+                columns[key] = list(array.reshape(*p.shape, -1))
+            else:
+                columns[key] = [array.reshape(p.shape[1], -1)] * count
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return _sweep(rows, json.loads(str(variables.get("settings", "{}"))))
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"its results are incomplete, at {error}") from error
 
 
-def from_csv(text: str) -> Saved | None:
-    """None if the text is not ours. It has a row for each point at each operating point."""
+def from_csv(text: str) -> Sweep | None:
+    """Return None if the text is not ours. It has a row for each point at each operating point."""
     stamp = re.search(rf"# {FORMAT} version (\d+): (\d+) points\W+(\d+) operating", text[:500])
     if not stamp:
         return None
     version, size, count = map(int, stamp.groups())
     _check_version(version, 2)  # the two differ only in their line of settings
-    table = read_table(*split_lines(text, np.inf))
-    columns = dict(zip([name.lower() for name in table.names or ()], table.columns(), strict=False))
-    axes = next(
-        (it for it in COORDINATE_NAMES[::-1] if {*map(str.lower, it)} <= columns.keys()), ()
-    )
-    if len(table.rows) != size * count or not size or not axes or "probability" not in columns:
+    lines, comments = split_lines(text, np.inf)
+    columns = {it.name.lower(): it for it in read_table(lines, comments, None).columns()}
+    names = [[axis.lower() for axis in axes] for axes in COORDINATE_NAMES]
+    axes = max((it for it in names if set(it) <= columns.keys()), key=len, default=[])
+    if (
+        not size
+        or not axes
+        or "probability" not in columns
+        or len(columns[axes[0]].values) != size * count
+    ):
         raise ValueError(
             f"its results are incomplete: it must have {size * count} rows, I and probability"
         )
-    stacked = np.column_stack([columns[axis.lower()].values for axis in axes])
-    points = _same(stacked.reshape(count, size, -1))
-    for column in columns.values():
-        if column.role == "label":
-            _same(column.values.reshape(count, size))
-    first = replace(table, rows=table.rows[:size]).columns()
-    labels = [as_labels(column)[0] for column in first if column.role == "label"]
-    places = {key: column.values[::size] for key, column in columns.items()}
-    return _saved(points, next(iter(labels), None), columns["probability"].values, places)
+
+    points = np.column_stack([columns[axis].values for axis in axes])
+    labels = [it for it in columns.values() if role_of(it.name) == "label"]
+    rows = []
+    for own in np.arange(size * count).reshape(count, size):
+        row: dict[str, Any] = {
+            name: columns[name].values[own[0]] for name in _PLACE if name in columns
+        }
+        row |= {"points": points[own], "p": columns["probability"].values[own]}
+        rows.append(row | {"labels": as_labels(labels[0].part(own))[0] if labels else None})
+    return _sweep(rows, _settings_in(" ".join(line for _, line in comments), version))
+
+
+def _settings_in(comments: str, version: int) -> dict[str, str]:
+    """Version 1 has them as JSON, whose quotes and commas a spreadsheet may have changed."""
+    if version == 1:
+        return dict(re.findall(r'(constraint|eta_ratio|follows)"+: "*([\w.+-]+)', comments))
+    return dict(parse_qsl("&".join(re.split(r'[\s,;"]+', comments))))

@@ -1,227 +1,197 @@
-"""A file with a p for each SNR: find its operating points, and split it into one part for each."""
+"""Split the columns of a file into a part for each of its operating points.
 
+Each part is what a file for that operating point alone would hold. A file names its SNRs
+
+    in the names of its columns, as p_6dB does, or in the keys of its JSON;
+    in a column beside the points, with a row for each point at each SNR;
+    or in a vector or a scalar, which its other arrays may have an axis for.
+"""
+
+import re
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray
-from pcs_core.files.binary import Variables
-from pcs_core.files.columns import role_of, setting_of
-from pcs_core.files.table import Table
+from pcs_core.arrays import Array
+from pcs_core.files.columns import Column, are_distributions, role_of, setting_of, snr_in, titles
+from pcs_core.operating_points import Place, span_of
 
-Place = int | Mapping[str, float] | None
-At = Place | list[Any]
-Places = dict[str, FloatArray]  # snr_db, or sigma1 and sigma2; one value for each operating point
-
-POINTS_DIFFER = (
-    "its points or labels differ between the operating points, and a sweep takes one "
-    "constellation; rate one file for each SNR. If only their scale differs, save them unscaled"
-)
 ALIKE = 0.9  # the correlation of one constellation's levels at two SNRs; I and Q have far less
 
 
-@dataclass(frozen=True)
-class Distributions:
-    """p has a row for each operating point."""
-
-    p: FloatArray
-    places: Places
-
-    def select(self, at: At) -> FloatArray:
-        """With a list of places, the result has a row for each."""
-        return np.array([self._p_at(it) for it in at]) if isinstance(at, list) else self._p_at(at)
-
-    @cached_property
-    def _index(self) -> dict[frozenset[tuple[str, float]], list[int]]:
-        index = defaultdict(list)
-        for row, place in enumerate(zip(*self.places.values(), strict=True)):
-            index[frozenset(zip(self.places, place, strict=True))].append(row)
-        return dict(index)
-
-    @cached_property
-    def _constant(self) -> bool:
-        return bool((self.p == self.p[0]).all())
-
-    def _p_at(self, at: Place) -> FloatArray:
-        rows: Any = None
-        if not isinstance(at, Mapping):
-            rows = None if at is None else [check.count("at", at, 0, len(self.p) - 1)]
-        elif not self._constant:
-            wanted = {key: check.real(f"at[{key!r}]", value) for key, value in at.items()}
-            if not (rows := self._index.get(frozenset(wanted.items()))):  # in part, or float32
-                near = [
-                    np.isclose(self.places.get(key, np.nan), value, rtol=1e-7, atol=1e-12)
-                    for key, value in wanted.items()
-                ]
-                rows = np.flatnonzero(reduce(np.logical_and, near, np.ones(len(self.p)))).tolist()
-        if not self._constant and (not rows or (self.p[rows] != self.p[rows[0]]).any()):
-            held = "; ".join(f"{k} {v.min():g} to {v.max():g}" for k, v in self.places.items())
-            raise ValueError(
-                f"it holds a sweep of {len(self.p)} distributions ({held}), so p is ambiguous; "
-                "ask for one of its operating points, in Python with at={'snr_db': ...}"
-            )
-        return check.distribution(self.p[rows[0] if rows else 0], self.p.shape[1])
+class Part(NamedTuple):
+    place: Place
+    columns: list[Column]
 
 
-class Sweep(NamedTuple):
-    """Each part is what a file for that operating point alone would hold."""
+def split(columns: list[Column]) -> list[Part]:
+    """Return one part with an empty place if the file names no operating point."""
+    settings = _settings(columns)
+    others = [it for it in columns if not setting_of(it.name)]
+    if parts := _by_names(others):
+        return parts
+    if not settings:
+        _refuse_distributions_without_snrs(others)
+        return [Part({}, others)]
 
-    parts: list[Table] | list[Variables]
-    places: Places
-    note: str
+    try:
+        values = np.broadcast_arrays(
+            *(check.reals(it.title, it.values) for it in settings.values())
+        )
+    except ValueError as error:
+        if any(not np.isfinite(it.values).all() or it.is_complex for it in settings.values()):
+            raise
+        raise ValueError(f"{titles(list(settings.values()))} differ in length") from error
+    places = [dict(zip(settings, row, strict=True)) for row in np.column_stack(values).tolist()]
 
-
-def as_sweep(content: Table | Variables) -> Sweep | None:
-    """None unless it names its SNRs, and something else varies with them."""
-    return _of_a_table(content) if isinstance(content, Table) else _of_variables(content)
-
-
-def _settings(arrays: Mapping[str, NDArray[Any]]) -> dict[str, str]:
-    """The name of the vector that holds each setting."""
-    names = defaultdict(list)
-    for name, array in arrays.items():
-        if (key := setting_of(_field(name))) and array.ndim == 1:
-            names[key].append(name)
-    if not {"sigma1", "sigma2"} <= names.keys():  # alone, sigma2 is the noise variance of AWGN
-        names = defaultdict(list, {key: it for key, it in names.items() if key == "snr_db"})
-    # Beside an snr_db, a plain snr is the same as a ratio.
-    return {key: max(found, key=lambda it: "db" in it.lower()) for key, found in names.items()}
-
-
-def _grouped(places: Places) -> tuple[list[IntArray], Places]:
-    """The rows of each operating point, and those points, in the order in which they occur."""
-    rows = defaultdict(list)
-    for row, place in enumerate(zip(*places.values(), strict=True)):
-        rows[place].append(row)
-    return list(map(np.array, rows.values())), dict(
-        zip(places, np.array(list(rows)).T, strict=True)
-    )
+    others = _with_numbered_columns_joined(others)
+    is_repeated = len({tuple(it.values()) for it in places}) < len(places)
+    has_matrix_of_p = any(it.values.ndim == 2 and _is_p(it) for it in others)
+    if is_repeated and not has_matrix_of_p and any(len(it.values) == len(places) for it in others):
+        return _by_rows(others, places)
+    each = [_for_each(it, len(places)) for it in others]
+    return [Part(place, [it[k] for it in each]) for k, place in enumerate(places)]
 
 
-def _note(count: int, names: dict[str, str]) -> str:
-    return f"{count} operating point{'s' if count > 1 else ''} from {' and '.join(names.values())}"
+def _settings(columns: list[Column]) -> dict[str, Column]:
+    """Return the column of each setting. Beside an snr_db, a plain snr is the same as a ratio."""
+    found: dict[str, Column] = {}
+    for column in sorted(columns, key=lambda it: ("db" in it.name.lower(), it.values.size)):
+        if (key := setting_of(column.name)) and column.values.ndim <= 1:
+            found[key] = column
+    if "sigma1" in found and "sigma2" in found:
+        return dict(sorted(found.items()))
+    return {key: it for key, it in found.items() if key == "snr_db"}  # sigma2 alone is a variance
 
 
-def _of_a_table(table: Table) -> Sweep | None:
-    """It has a row for each point at each SNR; or for each SNR, with a column for each point."""
-    if not (table.names and any(map(setting_of, table.names))):
-        return None
-    columns = dict(zip(table.names, (it.values for it in table.columns()), strict=True))
-    if not (names := _settings(columns)):
-        return None
-    groups, places = _grouped({key: check.reals(it, columns[it]) for key, it in names.items()})
-    kept = [k for k, name in enumerate(table.names) if not setting_of(name)]
-    if len(groups) == len(table.rows):
-        p = [columns[table.names[k]] for k in kept if table.names[k].strip(")]")[-1:].isdigit()]
-        parts = [{"p": row} for row in np.transpose(p)]
-        return Sweep(parts, places, _note(len(groups), names)) if len(p) > 1 else None
+def _by_names(columns: list[Column]) -> list[Part]:
+    """Return a part for each SNR that stands in a name; columns without one belong to all."""
+    shared, of_snr = [], defaultdict(list)
+    for column in columns:
+        *structs, name = (column.source or column.name).split("/")
+        stem, snr_db = snr_in(name)
+        if snr_db is not None and stem == "p" and structs and role_of(structs[-1]):
+            stem = structs[-1]  # as in {"points": {"6dB": ...}}
+        for struct in structs:
+            snr_db = snr_in(struct)[1] if snr_db is None else snr_db
+        if snr_db is None:
+            shared.append(column)
+        else:
+            of_snr[snr_db].append(replace(column, name=stem))
+    return [Part({"snr_db": snr_db}, shared + own) for snr_db, own in of_snr.items()]
 
-    def is_a_result(k: int) -> bool:
-        """Such as the rate, which is the same in all rows of one operating point."""
-        name = str(table.names and table.names[k])
-        return not role_of(name) and all(
-            (columns[name][it] == columns[name][it[0]]).all() for it in groups
+
+def _with_numbered_columns_joined(columns: list[Column]) -> list[Column]:
+    """Turn a table's p0, p1, ... into one matrix, in the order of their numbers."""
+    numbered = []
+    for column in columns:
+        match = re.fullmatch(r"([a-zA-Z]*)[ _(\[]?(\d+)[)\]]?", column.name)
+        if match and not column.source and (not match[1] or role_of(match[1]) == "p"):
+            numbered.append((int(match[2]), column))
+    if len(numbered) < 2:
+        return columns
+    numbers, ordered = zip(*sorted(numbered, key=lambda it: it[0]), strict=True)
+    title = f"{ordered[0].title} to {ordered[-1].name}"
+    if numbers[0] > 1 or numbers != tuple(range(numbers[0], numbers[0] + len(numbers))):
+        raise ValueError(f"{title} must number each point once, from 0 or from 1")
+    return [Column(title, "p", np.column_stack([it.values for it in ordered]), source="p")]
+
+
+def _by_rows(columns: list[Column], places: list[Place]) -> list[Part]:
+    """Group the rows by their operating points, in the order in which those occur."""
+    rows_of = defaultdict(list)
+    for row, place in enumerate(places):
+        rows_of[tuple(place.values())].append(row)
+    groups = [np.array(rows) for rows in rows_of.values()]
+    fewest, most = min(groups, key=len), max(groups, key=len)
+    if len(fewest) < len(most):
+        raise ValueError(
+            f"it has {len(most)} rows at {span_of([places[most[0]]])}, and {len(fewest)} at "
+            f"{span_of([places[fewest[0]]])}; look for an SNR that is repeated or a row that is "
+            "missing, and list each point once at each SNR"
         )
 
-    def numbers_the_rows(k: int) -> bool:
-        """As pandas's index does. It never repeats a number, so it names no symbol."""
-        name = str(table.names and table.names[k])
-        is_an_index = role_of(name) == "index" or (k == 0 and not name)
-        return is_an_index and len(groups) > 1 and len(np.unique(columns[name])) == len(table.rows)
+    def is_of_the_points(column: Column) -> bool:
+        """A rate is the same in all rows of one SNR, and pandas's index in no two rows."""
+        role, values = role_of(column.name), column.values
+        if role == "index" or not column.name:
+            return len(groups) == 1 or len(np.unique(values)) < len(values)
+        return role is not None or any((values[rows] != values[rows[0]]).any() for rows in groups)
 
-    kept = [k for k in kept if not is_a_result(k) and not numbers_the_rows(k)]
-    if not kept:
-        return None
-    tables = [
-        replace(
-            table,
-            rows=[[table.rows[row][k] for k in kept] for row in rows],
-            lines=[table.lines[row] for row in rows] if table.lines else [],
-            names=[table.names[k] for k in kept],
+    long = [it for it in columns if len(it.values) == len(places)]
+    shared, kept = [it for it in columns if it not in long], list(filter(is_of_the_points, long))
+    return [Part(places[rows[0]], shared + [it.part(rows) for it in kept]) for rows in groups]
+
+
+def _is_p(column: Column) -> bool:
+    """Tell whether a matrix holds several p, by its name or by the sums of its rows or columns."""
+    values = column.values
+    if role_of(column.name) == "p" and not column.is_complex:
+        return True
+    return not column.is_binary and (are_distributions(values) or are_distributions(values.T))
+
+
+def _for_each(column: Column, count: int) -> list[Column]:
+    """Return the array of each operating point, which is the whole if it has no axis for them."""
+    values = column.values
+    axes = [axis for axis in (0, -1) if values.ndim > 1 and values.shape[axis] == count]
+    if values.ndim == 2 and _is_p(column):
+        axes = _axes_of_p(column, count, axes)
+    elif values.ndim == 2 and axes and not _has_points_of_each(column, axes[0]):
+        axes = []
+    if not axes:
+        return [column] * count
+    turned = column.changed(lambda it: np.moveaxis(it, axes[0], 0))
+    return [turned.part(k) for k in range(count)]
+
+
+def _axes_of_p(column: Column, count: int, axes: list[int]) -> list[int]:
+    values = column.values
+    if not axes:
+        raise ValueError(
+            f"{column.title} has the shape {values.shape}, but there are {count} SNRs; save one "
+            "SNR for each of its distributions, and one probability for each point"
         )
-        for rows in groups
-    ]
-    return Sweep(tables, places, _note(len(groups), names))
+    summing = [axis for axis in axes if are_distributions(np.moveaxis(values, axis, 0))]
+    if len(summing or axes) > 1 and not np.array_equal(values, values.T):
+        raise ValueError(
+            f"{column.title} is square, so it is ambiguous whether each SNR has a row or a "
+            "column; save probabilities that sum to 1 along one of the two"
+        )
+    return summing or axes
 
 
-def _of_variables(variables: Variables) -> Sweep | None:
-    """They have an axis or a cell for the SNRs; or an entry for each point at each SNR."""
-    names = _settings(variables)
-    lengths = {len(variables[name]) for name in names.values()}
-    if len(lengths) != 1:
-        return None
-    (count,) = lengths
-    places = {key: check.reals(name, variables[name]) for key, name in names.items()}
-    others = {name: it for name, it in variables.items() if not setting_of(_field(name))}
-
-    groups, distinct = _grouped(places)
-    long = {name: it for name, it in others.items() if len(it) == count}
-    if len(groups) < count and any(
-        it.ndim == 1 and role_of(_field(name)) == "p" for name, it in long.items()
-    ):
-        parts = [others | {name: it[rows] for name, it in long.items()} for rows in groups]
-        return Sweep(parts, distinct, _note(len(groups), names))
-
-    each = {name: _for_each(name, it, count) for name, it in others.items()}
-    varying = {name: it for name, it in each.items() if it is not None}
-    if not (varying or any(name.endswith(f"{{{count}}}") for name in others)):
-        return None
-    parts = [
-        _in_cell(others, k) | {name: it[k] for name, it in varying.items()} for k in range(count)
-    ]
-    return Sweep(parts, places, _note(count, names))
-
-
-def _field(name: str) -> str:
-    """Without the name of its struct."""
-    return name.rpartition(".")[2]
-
-
-def _in_cell(variables: Variables, k: int) -> Variables:
-    """Of each of MATLAB's cell arrays, only the k-th entry."""
-    renamed = {name.removesuffix(f"{{{k + 1}}}"): it for name, it in variables.items()}
-    return {name: it for name, it in renamed.items() if not name.endswith("}")}
-
-
-def _for_each(name: str, array: NDArray[Any], count: int) -> NDArray[Any] | None:
-    """The array with the operating points along its first axis; None if it is the same for all."""
-    if array.ndim < 2 or array.dtype.kind not in "biufc":
-        return None
-    turned = [np.moveaxis(array, k, 0) for k in (0, -1) if array.shape[k] == count]
-    role = role_of(_field(name))
-    if not turned or array.ndim > 2:
-        return turned[0] if turned and role else None
-    is_bits = set(np.unique(array)) <= {0, 1} and role != "p"
-    summing = [] if is_bits else [it for it in turned if holds_distributions(it)]
-    if role == "p" or summing:
-        found = summing or turned
-        if len(found) > 1 and not np.array_equal(found[0], found[1]):
-            raise ValueError(
-                f"{name} is square, so it is ambiguous whether each SNR has a row or a column; "
-                "save probabilities that sum to 1 along one of the two"
-            )
-        return found[0]
-    if is_bits or not (role or np.iscomplexobj(array)):
-        return None
-    # Up to four rows may also be the coordinates.
-    with np.errstate(all="ignore"):
-        is_alike = np.abs(np.corrcoef(turned[0])).min() > ALIKE and turned[0].shape[1] > 2
-    is_too_many = count * (1 + np.iscomplexobj(array)) > check.MAX_DIMENSIONS
-    return (
-        turned[0]
-        if is_alike or (is_too_many and turned[0].shape[1] > check.MAX_DIMENSIONS)
-        else None
-    )
-
-
-def holds_distributions(array: NDArray[Any]) -> bool:
-    """Whether each row of a matrix sums to about 1, or each to about 100."""
-    if array.ndim != 2 or array.dtype.kind not in "iuf" or array.min() < 0:
+def _has_points_of_each(column: Column, axis: int) -> bool:
+    """Tell whether this axis of a matrix runs over the SNRs, and not over bits or coordinates."""
+    role, rows = role_of(column.name), np.moveaxis(column.values, axis, 0)
+    if column.is_binary or not (role or column.is_complex):
         return False
-    return any(np.abs(array.sum(axis=1) / total - 1).max() <= 0.02 for total in (1, 100))
+    if role == "label" or (column.is_complex and (axis == 0 or len(rows) > 2)):
+        return True
+    if len(rows) > check.MAX_DIMENSIONS:
+        return rows.shape[1] > check.MAX_DIMENSIONS or _are_alike(rows)
+    if column.is_complex and not _are_alike(rows):
+        raise ValueError(
+            f"it is ambiguous whether the columns of {column.title} are two SNRs or two "
+            "polarisations; save a row for each SNR, or the four real coordinates"
+        )
+    return _are_alike(rows)
+
+
+@np.errstate(all="ignore")
+def _are_alike(rows: Array) -> bool:
+    return bool(rows.shape[1] > 2 and np.abs(np.corrcoef(rows)).min() > ALIKE)
+
+
+def _refuse_distributions_without_snrs(columns: list[Column]) -> None:
+    for column in columns:
+        values = column.values
+        is_matrix = values.ndim == 2 and values.dtype.kind == "f" and not column.is_whole
+        if is_matrix and (are_distributions(values) or are_distributions(values.T)):
+            raise ValueError(
+                f"{column.title}, of shape {values.shape}, holds several distributions; save "
+                "their SNRs in dB beside it, as a vector snr_db with one entry for each"
+            )

@@ -1,14 +1,15 @@
-"""Find the table in lines of text, given the separator: its title, its header and its numbers."""
+"""Find the table in delimited text: its separator, its title, its header and its numbers."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import takewhile
 
 import numpy as np
 
-from pcs_core.files.cells import Lines, count_numbers, is_data, number, split_cells
-from pcs_core.files.columns import Column, role_of, setting_of
+from pcs_core.files.cells import Lines, count_numbers, is_data, number, refuse_wide, split_cells
+from pcs_core.files.columns import Column, role_of, setting_of, snr_in
 
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
 _TITLE_WORDS = re.compile(r"qam|pam|psk|ask|constellation|points|symbols|db\b", re.IGNORECASE)
 _WHOLE, _HEX = re.compile(r"[+-]?\d+"), re.compile(r"[\da-fA-F]{1,8}")
 
@@ -23,30 +24,100 @@ class Table:
     lines: list[int]
     names: list[str] | None
     remarks: list[str]
-    doubts: list[str] = field(default_factory=list)
 
-    def columns(self, *, transposed: bool = False) -> list[Column]:
-        if transposed:
-            rows = zip(self.lines, self.rows, strict=True)
-            return [_column(f"line {n}", "", row, []) for n, row in rows]
-        return [
-            _column(f"column {name or k + 1}", name, [row[k] for row in self.rows], self.lines)
-            for k, name in enumerate(self.names or [""] * len(self.rows[0]))
-        ]
+    def columns(self) -> list[Column]:
+        """Return the named columns; or without a header, the whole as one matrix or vector."""
+        text = np.array(self.rows, dtype=object)
+        lines = np.broadcast_to(np.array(self.lines)[:, None], text.shape) if self.lines else None
+        values = np.array([[number(cell) for cell in row] for row in self.rows])
+        for row, k in np.argwhere(~(np.abs(values) <= 1e100))[:1]:
+            place = f"line {self.lines[row]}" if self.lines else f"entry {row + 1}"
+            raise ValueError(
+                f"column {k + 1}, {place}, holds {text[row, k]}; write a finite number"
+            )
+        whole = Column("the table", "", values, text=text, lines=lines)
+        if not self.names:
+            return [whole.changed(lambda it: it.ravel() if 1 in it.shape else it)]
+
+        turned, columns = whole.changed(np.transpose), []
+        for k, name in enumerate(self.names):
+            column = replace(turned.part(k), title=f"column {name or k + 1}", name=name)
+            # Columns of p or of labels that were saved from a complex matrix are complex too.
+            is_real = not whole.is_complex or not any(
+                isinstance(number(it), complex) for it in text[:, k]
+            )
+            if is_real or (role_of(name) not in ("point", "i") and not column.values.imag.any()):
+                column = replace(column, values=column.values.real)
+            columns.append(column)
+        return columns
 
 
-def _column(title: str, name: str, cells: list[str], lines: list[int]) -> Column:
-    values = np.array([number(cell) for cell in cells])
-    column = Column(title, role_of(name), values, cells, lines, bool(name))
-    for m in np.flatnonzero(~(np.abs(column.values) <= 1e100))[:1]:
-        raise ValueError(f"{title}, {column.where(m)}, holds {cells[m]}; write a finite number")
-    return column
+def read_table(lines: Lines, comments: Lines, size: int | None) -> Table:
+    """Return the table in the lines. size is the number of points, for a file of labels or of p."""
+    table = _with_best_separator(lines, comments, one_column=size is not None and size > 2)
+    return _without_false_row(table, size)
+
+
+def _with_best_separator(lines: Lines, comments: Lines, *, one_column: bool) -> Table:
+    """With `one_column`, a lone comma in each line is a decimal mark."""
+    if not lines:
+        raise ValueError("it holds no numbers")
+    # The likeliest separator is the first that is in use. Beside spaces, a comma is a decimal mark.
+    in_use = (it for it in ";\t|" if any(it in line.strip(" ;\t") for _, line in lines[-3:]))
+    refuse_wide(lines, next(in_use, " " if " " in lines[-1][1].strip().replace(", ", ",") else ","))
+    tables, errors = {}, {}
+    for separator, name in _SEPARATORS.items():
+        if separator == " " or any(separator in line.strip(" ;") for _, line in lines[-3:]):
+            try:
+                table = find_table(lines, comments, separator)
+                tables[separator] = replace(table, remarks=[f"split at {name}", *table.remarks])
+            except ValueError as error:
+                errors[separator] = error
+
+    def numbers_found(separator: str) -> int:
+        return sum(count_numbers(split_cells(line, separator)[:50]) for _, line in lines[-50:])
+
+    if not tables:
+        raise errors[max(errors, key=numbers_found)]
+    most = max(len(table.rows) for table in tables.values())
+    fits = {separator: table for separator, table in tables.items() if len(table.rows) == most}
+    whole = fits.get(" ")
+    if whole and len(whole.rows[0]) == 1 and any("," in cell for (cell,) in whole.rows):
+        if (one_column and not _names_two_columns(lines, whole)) or _has_decimal_commas(whole):
+            return fits[","] if "," in fits and fits[","].names else whole
+        if "," in errors:
+            raise errors[","]
+        _refuse_if_ambiguous(whole, fits.get(","))
+    return next(iter(fits.values()))
+
+
+def _names_two_columns(lines: Lines, whole: Table) -> bool:
+    """Whether a header such as index,count stands above the numbers."""
+    above = [line for n, line in lines if n < whole.lines[0]]
+    return bool(above) and "," in above[-1] and all(map(role_of, split_cells(above[-1], ",")))
+
+
+def _has_decimal_commas(whole: Table) -> bool:
+    """Whether a header, long digits or a form such as 1,5+2,5i shows one number in each line."""
+    tails = [cell.partition(",")[2] for (cell,) in whole.rows]
+    return bool(whole.names) or any(len(tail) > 3 and set(tail) - {"0", "1"} for tail in tails)
+
+
+def _refuse_if_ambiguous(whole: Table, split: Table | None) -> None:
+    if split and (split.names or all(row[-1] == "0" for row in split.rows)):
+        return
+    line, cell = next((n, c) for n, (c,) in zip(whole.lines, whole.rows, strict=True) if "," in c)
+    raise ValueError(
+        f"line {line} is ambiguous: {cell} is two numbers, or one with a decimal comma; "
+        "add the header I,Q for two, or x for one"
+    )
 
 
 def find_table(lines: Lines, comments: Lines, separator: str) -> Table:
     """Raises ValueError if the lines are no table with this separator."""
     numbered = [(n, cells) for n, line in lines if (cells := split_cells(line, separator))]
     places, rows = [n for n, _ in numbered], [cells for _, cells in numbered]
+    _drop_decibels(rows)
     if table := _with_named_rows(rows):
         return table
     if not rows:
@@ -69,8 +140,11 @@ def find_table(lines: Lines, comments: Lines, separator: str) -> Table:
     used = sorted({k for row in body.values() for k, cell in enumerate(row) if cell})
     filled = {n: sum(map(bool, row)) for n, row in body.items()}
     for n in (n for n in body if filled[n] < len(used)):
-        fullest = max(filled, key=filled.__getitem__)
-        raise ValueError(f"line {n} has {filled[n]} of {len(used)} values, unlike line {fullest}")
+        k = next(k for k in used if not "".join(body[n][k : k + 1]))
+        name = "".join(rows[start - 1][k : k + 1]) if start else ""
+        raise ValueError(
+            f"line {n} has {filled[n]} of {len(used)} values, and none in column {name or k + 1}"
+        )
 
     marks = {mark: n for n, row in body.items() for mark in ".," if mark in "".join(row)}
     if len(marks) == 2:
@@ -125,6 +199,14 @@ def _blank_remarks(rows: Rows) -> list[str]:
     return remarks
 
 
+def _drop_decibels(rows: Rows) -> None:
+    """Take the unit off the cells below a header that names the SNR."""
+    for top, header in enumerate(rows[:20]):
+        for k in (k for k, name in enumerate(header) if setting_of(name)):
+            for row in (row for row in rows[top + 1 :] if k < len(row)):
+                row[k] = re.sub(r"(?i)(?<=\d) ?db$", "", row[k])
+
+
 def _is_header(row: list[str], below: Rows) -> bool:
     """Whether it is a lone i over real numbers, or the column numbers over pandas's index."""
     if row == ["i"]:
@@ -132,34 +214,39 @@ def _is_header(row: list[str], below: Rows) -> bool:
     return row == ["", *map(str, range(len(row) - 1))] and bool(below) and bool(below[0][0])
 
 
-def without_false_row(table: Table, size: int | None) -> Table:
+def _without_false_row(table: Table, size: int | None) -> Table:
     """Settle whether an unnamed table's first row is a point, or gives a size or column numbers.
 
     The evidence is the number of rows, which should be `size` or else a power of 2, and whether
-    the row is written like the others. What stays in doubt goes into `doubts`.
+    the row is written like the others.
     """
     (row, *below), width = table.rows, len(table.rows[0])
     if table.names or len(below) < max(width, 2) or not all(cell.isdecimal() for cell in row):
         return table
     values = [int(cell[:20]) for cell in row]
-    counted = values == [*range(width)] or (width > 1 and values == [*range(1, width + 1)])
-    if len(table.rows) == size or not (counted or len(below) in values):
+    counts = values == [*range(width)] or (width > 1 and values == [*range(1, width + 1)])
+    if not (counts or len(below) in values):
         return table
-    unlike = any(not any(map(_WHOLE.fullmatch, cells)) for cells in zip(*below, strict=True))
-    with_it, without = (
-        n == size if size else n.bit_count() == 1 for n in (len(below) + 1, len(below))
+    skipped = replace(
+        table,
+        rows=below,
+        lines=table.lines[1:],
+        remarks=[*table.remarks, f"line {table.lines[0]} skipped"],
     )
-    what = f"line {table.lines[0]}, {' '.join(row)},"
-    either = f"a point, or {'column numbers' if counted else 'the size'}"
-    cure = "put names such as I, Q in its place or above it"
-    if without and (unlike or size):
-        doubts = [] if size else [f"{what} may be {either}, and is skipped; {cure}"]
-        return replace(table, rows=below, lines=table.lines[1:], doubts=doubts)
-    if without and width > 1 and len(below) > 3:
-        raise ValueError(f"its first row, {what} is ambiguous: {either}; {cure}")
-    if with_it and not unlike and values != [len(below), width]:
-        return table
-    return replace(table, doubts=[f"{what} may be {either}, and is taken for a point; {cure}"])
+    if size is not None:
+        return skipped if len(below) == size else table
+
+    is_unlike = any(not any(map(_WHOLE.fullmatch, cells)) for cells in zip(*below, strict=True))
+    fits_without, fits_with = len(below).bit_count() == 1, len(table.rows).bit_count() == 1
+    if is_unlike and fits_without:
+        return skipped
+    if fits_without or values == [len(below), width] or (is_unlike and not fits_with):
+        raise ValueError(
+            f"its first row, line {table.lines[0]}, is ambiguous: a point, or "
+            f"{'column numbers' if counts else 'the size'}; put names such as I, Q in its place "
+            "or above it"
+        )
+    return table
 
 
 def _mark_hexadecimal(rows: Rows) -> None:
@@ -205,7 +292,12 @@ def _header(
         if len(words) == len(used):
             return words
         if len(cells) > used[-1] and (len(words) < len(used) or len(cells) <= slots):
-            return [cells[k] for k in used]
+            names = [cells[k] for k in used]
+            for name in cells:
+                is_missed = role_of(name) not in (None, "index", *map(role_of, names))
+                if is_missed or (name not in names and snr_in(name)[1] is not None):
+                    raise ValueError(f"its column {name} is empty; fill it in, or delete it")
+            return names
         if len(words) == len(used) + 1 and role_of(words[0]) == "index":
             return words[1:]
         if len(words) == len(used) - 1 and body[-1][0] == str(len(body)):

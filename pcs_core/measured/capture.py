@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, IntArray, blocks
+from pcs_core.arrays import LN2, FloatArray, IntArray, blocks, log
 from pcs_core.distributions import entropy
 from pcs_core.link import Link
 from pcs_core.matching import has_repeats, point_indices
-from pcs_core.measured.changes import change
-from pcs_core.measured.clusters import lacks_signal, loss_by_misplacement
 from pcs_core.measured.evidence import (
     BEYOND_CHANCE,
     CLEAR,
     frequencies_warning,
     gain_warning,
+    refuse_if_worse_than_blind,
     spot_check,
 )
 from pcs_core.measured.fit import Fit, fit_gain, refitted
+from pcs_core.measured.over_symbols import lacks_signal, loss_by_misplacement
+from pcs_core.measured.over_time import change
 from pcs_core.measured.scores import bit_scores, summarize
 from pcs_core.noise_models import Gaussian
 from pcs_core.results import Measurement
@@ -37,6 +38,11 @@ _MISPLACED = (
     "usual causes are an offset, as of unsigned samples (subtract the mean of y); y conjugated, or "
     "I and Q or the polarisations swapped; or labels or another order of the points in place of "
     "indices (pass the sent symbols themselves)"
+)
+_WORSE_THAN_BLIND = (
+    "The usual causes are y on another scale or phase than the sent points, too high an SNR, or "
+    "a delay. Align y with the sent symbols, and on AWGN pass fit=True; to rate this receiver as "
+    "it is, pass it as demapper="
 )
 
 
@@ -73,30 +79,37 @@ class Capture:
     y: FloatArray
     demap: Callable[[Link, FloatArray, FloatArray, IntArray], tuple[FloatArray, FloatArray]]
 
-    def rates(self, *, fit: bool) -> tuple[Measurement, list[str]]:
-        """With the warnings."""
+    def rates(self, *, fit: bool, is_chosen: bool) -> tuple[Measurement, list[str]]:
+        """Return the rates and the warnings. is_chosen: the user asked for this very demapper."""
         doubts = [it for it in (self._symbols_warning(), self._values_warning(fit=fit)) if it]
         if not fit:
-            return self._measured(), doubts or self._spot_check._gain_of_a_fit()
+            doubts = doubts or self._spot_check._gain_of_a_fit()
+            result, scores = self._measured()
+            if not is_chosen:
+                advantages = scores - log(self.p)[self.sent]
+                refuse_if_worse_than_blind(advantages, doubts, _WORSE_THAN_BLIND)
+            return result, doubts
         if not (found := self._fit()):
             raise ValueError("fit=True takes AWGN, and at least two samples whose y depends on x")
         gain, phase = cmath.polar(found.gain)
-        result = self._under(found)._measured()
+        result, _ = self._under(found)._measured()
         return replace(result, gain=gain, phase=phase, noise_variance=found.variance), doubts
 
     def _symbol_scores(self) -> FloatArray:
         return self.demap(self.link, self.p, self.y, self.sent)[1]
 
-    def _measured(self) -> Measurement:
+    def _measured(self) -> tuple[Measurement, FloatArray]:
+        """Return the rates, and each sample's score of its symbol."""
         p, sent, y, labels = self.p, self.sent, self.y, self.link.constellation.labels
         if labels is None:
-            return summarize(entropy(p), self._symbol_scores(), None, 0)
+            of_symbols = self._symbol_scores()
+            return summarize(entropy(p), of_symbols, None, 0), of_symbols
         link, signs = replace(self.link, metric="bmi"), 1.0 - 2 * labels
         of_symbols, of_bits = np.empty((2, len(y)))
         for rows in blocks(len(y), 1):
             llrs, of_symbols[rows] = self.demap(link, p, y[rows], sent[rows])
             of_bits[rows] = bit_scores(llrs * signs[sent[rows]])
-        return summarize(entropy(p), of_symbols, of_bits, labels.shape[1])
+        return summarize(entropy(p), of_symbols, of_bits, labels.shape[1]), of_symbols
 
     def _fit(self) -> Fit | None:
         link = self.link
@@ -113,9 +126,7 @@ class Capture:
     @cached_property
     def _spot_check(self) -> "Capture":
         some = spot_check(len(self.y))
-        return replace(
-            self, sent=self.sent[some], y=self.y.take(some, axis=0)
-        )  # quicker than [some]
+        return replace(self, sent=self.sent[some], y=self.y.take(some, axis=0))
 
     def _gain_of_a_fit(self) -> list[str]:
         """A warning, if it is clear."""
@@ -143,12 +154,11 @@ class Capture:
         if not (moments := getattr(link.channel, "moments", None)):
             return None
         expected, variances = moments(link.scale(p) * link.points)
-        changed = change(self.sent, self.y, (expected, variances), entropy(p), self._fitted_mi)
-        follows_somewhere = changed and changed.best_snr > 1
+        changed = change(self.sent, self.y, expected, entropy(p), self._fitted_mi)
         q = np.bincount(some.sent, minlength=link.size) / len(some.sent)
         signal = (q @ (expected - q @ expected) ** 2).sum()
         snr = None if fit else float(signal / (p @ variances).sum())
-        if not follows_somewhere and lacks_signal(self.sent, self.y, expected, snr):
+        if not changed and lacks_signal(self.sent, self.y, expected, snr):
             return _NO_SIGNAL
         loss = loss_by_misplacement(some.sent, some.y, p, expected)
         if changed and changed.cost > loss:

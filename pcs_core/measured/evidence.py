@@ -68,6 +68,23 @@ def gain_warning(gains: FloatArray, cause: str) -> list[str]:
     return []
 
 
+def refuse_if_worse_than_blind(advantages: FloatArray, doubts: list[str], causes: str) -> None:
+    """Raise where a receiver does more than 1 bit worse than one that ignores y, beyond chance.
+
+    advantages: each sample's score less that of the blind receiver. With a true posterior, their
+    sum falls below -t with a probability of at most exp(-t). A few outliers are no evidence.
+    """
+    if advantages.sum() > -LN2 * len(advantages) + np.log(FALSE_ALARM):
+        return
+    finite = np.maximum(advantages, -1e100)  # an infinite LLR may be wrong
+    if finite.mean() + 3 * finite.std() / np.sqrt(len(finite)) < -LN2:
+        noticed = "".join(f". It was noticed that {it}" for it in doubts)
+        raise ValueError(
+            f"the receiver does {-advantages.mean() / LN2:.3g} bit worse than one that ignores y, "
+            f"so the rates would be meaningless. {causes}{noticed}"
+        )
+
+
 def warn(messages: list[str]) -> None:
     for message in messages:
         warnings.warn(message, UserWarning, stacklevel=4)

@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, ignoring_underflow
+from pcs_core.arrays import LN2, FloatArray, IntArray, ignoring_underflow
 from pcs_core.constellation import MAX_BITS, label_integers
 from pcs_core.distributions import entropy
 from pcs_core.measured.evidence import (
@@ -17,6 +17,7 @@ from pcs_core.measured.evidence import (
     SIGMAS,
     frequencies_warning,
     gain_warning,
+    refuse_if_worse_than_blind,
     spot_check,
     warn,
 )
@@ -31,6 +32,10 @@ _ONE_PATTERN = (
     "bits only if p is uniform and the channel treats 0 and 1 alike: as for BPSK or QPSK on AWGN, "
     "or where the bits were scrambled and the LLRs descrambled"
 )
+_WORSE_THAN_BLIND = (
+    "The usual causes are LLRs of the other sign, on another scale, or in another order than the "
+    "bits. Pass ln P(0) / P(1), with the rows and columns of bits; fit=True finds the scale"
+)
 
 
 @ignoring_underflow
@@ -42,7 +47,8 @@ def llr_rates(
     p: the symbols' distribution, for its entropy. None is uniform over 2^K symbols. With shaping,
     the LLRs must include the prior. fit: multiply the LLRs by the best factor, `llr_scale`, first.
     It warns where the bits do not fit p, where the LLRs do not follow the bits, and, unless
-    fitted, where another scale would fit better.
+    fitted, where another scale would fit better. LLRs that do more than 1 bit worse than zeros,
+    beyond chance, raise a ValueError.
     """
     sent, values = check.integers("bits", bits), check.reals("llrs", llrs, infinite=True)
     check.choice("fit", fit, (False, True))
@@ -77,6 +83,7 @@ def llr_rates(
         gains = bit_scores(_scaled(margins[some], scale)) - scores[some]
         if gains.sum() > BEYOND_CHANCE:
             doubts += gain_warning(gains, f"the LLRs fit the bits better times {scale:.3g}")
+    refuse_if_worse_than_blind(scores + width * LN2, doubts, _WORSE_THAN_BLIND)
     warn(doubts)
     return summarize(source, None, scores, width)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_core import progress
 from pcs_core.arrays import LN2, FloatArray, blocks
-from pcs_core.constellation import from_rows
+from pcs_core.constellation import from_rows, label_integers
 from pcs_core.link import Link
 from pcs_core.results import Optimum
 from pcs_core.truth.local_ascent import ascend, evaluate, fine_step, from_roots, search_settings
@@ -78,6 +78,23 @@ def _spacing(shape: _Shape) -> float:
     return float(shape.p @ nearest)
 
 
+def _apsk(link: Link) -> FloatArray | None:
+    """Return where each label lies in a product-Gray APSK: the ring's bits, then the angle's.
+
+    Gray labels hold a QAM's points in a square, so this start reaches maxima that a QAM cannot.
+    """
+    if link.bits is None or link.dimensions != 2 or not 8 <= link.size == 2 ** link.bits.shape[1]:
+        return None
+    ring_bits = (link.bits.shape[1] - 1) // 2
+    ring, sector = (
+        label_integers(np.bitwise_xor.accumulate(gray, axis=1))
+        for gray in np.hsplit(link.bits, [ring_bits])
+    )
+    radius = np.sqrt(-np.log1p(-(ring + 0.5) / 2**ring_bits))
+    angle = 2 * np.pi * (sector + 0.5) / (link.size >> ring_bits)
+    return radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+
+
 def _optimum(link: Link, p: FloatArray, *, with_p: bool) -> Optimum:
     scale = link.scale(p)
     integrals = Quadrature(link, keep=False).refine(p, scale, points_gradient=True).integrals
@@ -100,23 +117,29 @@ def best_points(
 
     A symmetric constellation can be a saddle, so each start is jittered. Every second one forgets
     most of the given p, if p varies, since a point that is never sent cannot find a better place.
+    Unless a single start is asked for, one more begins at an APSK.
     """
     scale = link.scale(p)
     spacing = _spacing(_Shape(scale * link.points, p))
     step, gain = search_settings(link, small_gain=1e-9)
 
+    apsk = _apsk(link) if count > 1 else None
+    starts = count + (apsk is not None)
+
     def result_of(k: int) -> tuple[float, _Shape]:
-        progress.report("moving the points, start %d of %d", k + 1, count)
+        progress.report("moving the points, start %d of %d", k + 1, starts)
         jitter = JITTERS[k // 2 % 4 if with_p else k % 4] * spacing
-        points = scale * link.points + jitter * rng.standard_normal(link.points.shape)
-        share = (1e-3, 0.5)[k % 2] if with_p else 0.0
+        centres, share = scale * link.points, (1e-3, 0.5)[k % 2] if with_p else 0.0
+        if apsk is not None and k == count:
+            centres, jitter, share = apsk, JITTERS[0] * spacing, float(with_p)
+        points = centres + jitter * rng.standard_normal(link.points.shape)
         shape = _Shape(points, (1 - share) * p + share / link.size)
         shape = replace(shape, points=points * shape.on(link).scale(shape.p))
         shape = _climb(link, shape, step, gain, with_p=with_p)
         quadrature = Quadrature(shape.on(link))
         return evaluate(quadrature, shape.p, quadrature.steps[2])[0], shape
 
-    shape = max(map(result_of, range(count)), key=lambda it: it[0])[1]
+    shape = max(map(result_of, range(starts)), key=lambda it: it[0])[1]
     progress.report("polishing the best result")
     step = fine_step(Quadrature(shape.on(link)), shape.p, tolerance=1e-6)
     shape = _climb(link, shape, step, 1e-12 if link.dimensions <= 2 else 1e-8, with_p=with_p)

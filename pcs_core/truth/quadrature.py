@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -19,6 +20,7 @@ from pcs_core.truth.gaussian_rule import GaussianRule, cheapest_angle, sigmas
 from pcs_core.truth.general_rule import general_integrals
 from pcs_core.truth.integrals import Integrals
 from pcs_core.truth.nodes import MAX_NODES, Nodes, hermite_nodes, trapezoid_nodes
+from pcs_core.truth.square import split_square
 from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
 # Steps, in widths of the density. In up to four dimensions, each has two to three times the nodes
@@ -28,9 +30,11 @@ SHORT_STEPS = [0.7 * 0.78**k for k in range(12)]  # above two dimensions
 
 DEFAULT_TOL = {1: 1e-9, 2: 1e-9, 3: 1e-6, 4: 1e-6}  # bit, by the number of dimensions
 TOLERANCE = 2e-10  # nats, on the change between two steps; the finer one is far better than that
+AXIS_TOLERANCE = 3e-7  # the same under max-log, for the two axes of a square QAM
 BUDGET = 2**22  # work beyond which a slowly converging integral is left as it is
 LIMIT = 2**28  # work beyond which any is
 KEPT = 2**23  # entries of log-likelihoods that one step may keep for the next p
+PRODUCT = 1e-7  # the relative distance from a product that the rounding in a file leaves
 WIDEST = 60.0  # window; a prior term that reaches further has overflowed
 
 
@@ -149,7 +153,8 @@ class Quadrature:
         extrapolate: the rate's error is the change that the next step is to bring, not the last.
         gradient: whether the finite entries of the gradient in p must settle too.
         """
-        tolerance, max_log = tolerance or self.tolerance, self.link.max_log
+        on_an_axis, max_log = tolerance or AXIS_TOLERANCE, self.link.max_log
+        tolerance = tolerance or self.tolerance
         last, window = self._first(p, scale, tolerance)
         changes: list[float] = []
         is_finite = (p > 0) | (self.link.lone_decisions(p) == 1)  # of each entry of the gradient
@@ -179,7 +184,42 @@ class Quadrature:
             change = 2 * max(changes[-3:])
         if window < WINDOW:
             noise += tolerance / 10  # see `_usual_window`
-        return Refined(now, step, float(change + p @ noise), moved + noise)
+        refined = Refined(now, step, float(change + p @ noise), moved + noise)
+        return self._along_the_axes(refined, p, scale, on_an_axis) if max_log else refined
+
+    def _along_the_axes(
+        self, refined: Refined, p: FloatArray, scale: float, tolerance: float
+    ) -> Refined:
+        """Improve the scores of a square QAM with a product p, which is two PAMs.
+
+        The kinks of max-log need far finer steps than a grid in two dimensions can afford.
+        """
+        square = split_square(self.link.given(p))
+        if square is None or not p.all() or refined.error <= 2 * tolerance:
+            return refined
+        marginals = [np.bincount(levels, p).astype(float) for levels in square.cells]
+        product = marginals[0][square.cells[0]] * marginals[1][square.cells[1]]
+        if not np.allclose(product, p, rtol=PRODUCT, atol=0):
+            return refined
+        axis = Quadrature(square.axis, keep=False)
+        refine = partial(axis.refine, scale=scale, tolerance=tolerance / 2, gradient=False)
+        i = refine(marginals[0])
+        q = (
+            i
+            if np.allclose(marginals[0], marginals[1], rtol=8 * EPS, atol=0)
+            else refine(marginals[1])
+        )
+        rows, columns = square.cells
+        integrals = replace(
+            refined.integrals,
+            mean_score=i.integrals.mean_score[rows] + q.integrals.mean_score[columns],
+            d_log_scale=i.integrals.d_log_scale + q.integrals.d_log_scale,
+        )
+        error = i.error + q.error + 4 * float(np.abs(product - p).sum())
+        errors = i.score_errors[rows] + q.score_errors[columns]
+        return min(
+            refined, Refined(integrals, refined.step, error, errors), key=lambda it: it.error
+        )
 
 
 def in_nats(tol: float) -> float:

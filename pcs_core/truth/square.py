@@ -23,7 +23,7 @@ class Square(NamedTuple):
 
 def split_square(link: Link) -> Square | None:
     gaussian = isinstance(link.true_noise, Gaussian) and link.true_noise == link.assumed_noise
-    if not gaussian or link.max_log or link.dimensions != 2:
+    if not gaussian or link.dimensions != 2:
         return None
     (i, rows), (q, columns) = (np.unique(axis, return_inverse=True) for axis in link.points.T)
     cells = rows * len(i) + columns

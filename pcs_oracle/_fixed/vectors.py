@@ -193,14 +193,10 @@ def _load(path: Path) -> Any:
 
 
 def _like_json(value: Any) -> Any:
-    """A value of MATLAB's without its empty fields and its axes of length 1."""
+    """Return a value of MATLAB's without its empty fields, which JSON would leave out."""
     if isinstance(value, dict):
-        return {key: _like_json(it) for key, it in value.items() if it is not None}
-    if isinstance(value, list | tuple):
-        return [_like_json(it) for it in value]
-    if isinstance(value, np.ndarray):
-        return value.item() if value.size == 1 else value.squeeze()
-    return value
+        return {key: _like_json(it) for key, it in value.items() if getattr(it, "size", 1)}
+    return [_like_json(it) for it in value] if isinstance(value, list) else value
 
 
 def _validate(document: Any) -> tuple[Settings, dict[str, list[Entry]]]:
