@@ -19,15 +19,14 @@ _STATE = SimpleNamespace(patient=False, failure=None)
 
 
 class _Notices(logging.Handler):
-    """The library logs its notices as warnings, and its progress below that level."""
+    """The library logs its progress at the level DEBUG, and its notices above that."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno < logging.WARNING:
+        if record.levelno < logging.INFO:
             progress.show(f", {record.getMessage()}")
             return
         progress.clear()
-        text = record.getMessage().replace('backend="numpy"', "learn's --backend numpy")
-        print(text, file=sys.stderr)
+        print(record.getMessage(), file=sys.stderr)
 
 
 @contextmanager

@@ -2,12 +2,13 @@ import gc
 import json
 import os
 import signal
+import sys
 
 import pytest
 from support import DATA
 
 from pcs_cli import _progress, main
-from pcs_core.fast import backend, fallback
+from pcs_core.fast import backend
 
 # A background job ignores SIGINT, and so would the processes that the tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -33,10 +34,14 @@ def libraries_are_not_searched():
     gc.freeze()
 
 
-@pytest.fixture(autouse=True)
-def no_kernel_fails_unseen():
+@pytest.fixture(autouse=True, scope="module")
+def each_kernel_has_one_signature():
     yield
-    assert not fallback.failures
+    if choice := sys.modules.get("pcs_core.fast.kernels.choice"):
+        names = "awgn_grid awgn_points awgn_max_log imdd_table imdd_max_log gaussian_demap"
+        for name in names.split():
+            for axes in (2, 4):
+                assert len(choice.compiled(getattr(choice, name), axes).signatures) <= 1, name
 
 
 @pytest.fixture(autouse=True)

@@ -81,7 +81,6 @@ def main(times):
     pr._sums = demappers._demap = None
     interrupt(CALLS["a batch on one worker"], Alarm, 0.05)  # while Numba is imported
     for name, call in CALLS.items():
-        interrupt(call, Alarm, 0.01)  # while the kernel is compiled or loaded
         right, start = call(), time.perf_counter()
         assert call() == right
         seconds = time.perf_counter() - start

@@ -191,7 +191,7 @@ def test_each_link_runs_its_own_kernel_and_small_work_no_thread(link, kernel, mo
     monkeypatch.setattr(pr, "_sums", None)
     monkeypatch.setattr(threads, "run", None)
     pr.weighted_rate(*link, None, pr.draw_batch(*link, None, 4096, rng=1), workers=4)
-    assert [it.function for it in ran] == [getattr(choice, kernel)]
+    assert [it.function.py_func.__name__ for it in ran] == [kernel]
 
 
 def test_what_is_kept_between_calls_follows_the_caller_s_changes():

@@ -5,7 +5,6 @@ Each runs in a fresh process, which ends itself should it hang.
 
 import os
 
-import pytest
 from support import python
 
 HEAD = """
@@ -30,7 +29,8 @@ batch = pr.draw_batch(*inputs, 2**19, rng=1)
 for workers in range(1, 33):
     pr.weighted_rate(*inputs, batch, workers=workers)
 print(threading.active_count())"""
-    assert printed(code) == ["1", "32"]
+    alone, after_the_sweep = map(int, printed(code))
+    assert alone == 1 < after_the_sweep <= max(os.cpu_count(), 2)
 
 
 def test_a_demapper_may_hold_a_lock_while_it_loads_a_kernel():
@@ -50,32 +50,3 @@ class Locking:
 link = pr.qam(16), pr.AWGN(9, "peak"), None, batch
 print(np.isfinite(pr.weighted_rate(*link, demapper=Locking(), workers=2).value))"""
     assert printed(code) == ["True"]
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_fork_after_an_interrupted_compilation_works(tmp_path):
-    code = """
-import multiprocessing, signal
-from numba.core import event
-from pcs_core.fast import fallback
-class Interrupt(event.Listener):
-    def on_start(self, _):
-        event.unregister("numba:compile", self)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-    def on_end(self, _):
-        pass
-def draw():
-    return fallback.load_kernels().standard_normal(np.random.default_rng(1), (1,)).item()
-def in_the_child():
-    threading.Thread(target=threading.Event().wait, daemon=True).start()
-    return draw()
-signal.signal(signal.SIGINT, signal.default_int_handler)
-fallback.load_kernels()
-event.register("numba:compile", Interrupt())
-try:
-    draw()
-except KeyboardInterrupt:
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        drawn = pool.apply_async(in_the_child).get(200)
-print(drawn == np.random.default_rng(1).standard_normal())"""
-    assert printed(code, NUMBA_CACHE_DIR=str(tmp_path)) == ["True"]

@@ -10,7 +10,7 @@ import tomllib
 
 import pytest
 from packaging.requirements import Requirement  # pytest needs it too
-from support import DATA, ROOT, close, crossing, python
+from support import DATA, ROOT, close, python
 
 import pcs_oracle
 import pcs_ref as pr
@@ -21,7 +21,7 @@ CORE = {"pcs_core", *FOLDERS}
 BELOW = {
     "pcs_core": set(),
     **{folder: {"pcs_core"} for folder in FOLDERS},
-    "fast": {"pcs_core", "numba"},
+    "fast": {"pcs_core", "numba", "llvmlite"},
     **dict.fromkeys(SCRIPTS, CORE),
     "pcs_ref": {*CORE, *SCRIPTS},
     "pcs_oracle": {"pcs_ref", "pcs_core"},
@@ -60,13 +60,7 @@ def test_imports_point_down_and_use_only_public_names(path):
         elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "pr":
             assert node.attr in [*pr.__all__, "__version__"]
         elif isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[-1]:
-            of_others = (
-                "_cache",
-                "_compile_for_args",
-                "_getvalue",
-                "_exit",
-                "_replace",
-            )
+            of_others = "_exit", "_replace"
             assert node.attr in (*own, *of_others) or ast.unparse(node.value) == "self", node.attr
 
 
@@ -196,20 +190,10 @@ def test_the_import_loads_neither_numba_nor_scipy_s_parts():
     }
 
 
-@crossing
-@pytest.mark.parametrize(
-    "damage",
-    [
-        "import sys; sys.modules['numba'] = None",
-        "import numba.core.codegen as c; del c.get_host_cpu_features",
-        "import numba.core.dispatcher as d; d.Dispatcher.compile = None",
-    ],
-    ids=["absent", "on import", "on compiling"],
-)
-def test_without_a_working_numba_learning_gives_the_same_numbers_and_one_notice(damage):
+def test_without_numba_learning_gives_the_same_numbers_and_one_notice():
     options = {"metric": "bmi", "epochs": 2, "batch_size": 9000, "rng": 1}
     code = (
-        f"{damage}; import pcs_ref as pr\n"
+        "import sys; sys.modules['numba'] = None; import pcs_ref as pr\n"
         f"for _ in 'ab': print(*pr.learn(pr.qam(4), pr.AWGN(3), **{options}).p)"
     )
     done = python("-c", code)

@@ -15,16 +15,14 @@ posix = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX
 @pytest.mark.parametrize("times", [3, pytest.param(21, marks=pytest.mark.slow)])
 def test_each_kind_of_long_call_can_be_interrupted_over_and_over(times):
     done = python(ROOT / "tests/interrupt.py", times)
-    errors = [line for line in done.stderr.splitlines() if "Numba is compiling" not in line]
-    assert (done.returncode, done.stdout, errors) == (0, "all arrived\n", [])
+    assert (done.returncode, done.stdout, done.stderr) == (0, "all arrived\n", "")
 
 
 def test_a_bug_in_a_kernel_reaches_the_caller(monkeypatch):
     def broken(*_):
         raise IndexError("a bug")
 
-    monkeypatch.setattr(choice, "awgn_grid", broken)
-    monkeypatch.setattr(choice, "gaussian_demap", broken)
+    monkeypatch.setattr(choice, "compiled", lambda *_: broken)
     inputs = pr.qam(16), pr.AWGN(9), None
     with pytest.raises(IndexError, match="a bug"):
         pr.weighted_rate(*inputs, pr.draw_batch(*inputs, 99, rng=1))

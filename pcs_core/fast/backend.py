@@ -1,8 +1,9 @@
 """Work on samples in fixed chunks, with the kernel that fits the link or else with NumPy."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +13,6 @@ from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, IntArray, blocks, read_only
 from pcs_core.derivatives import Derivatives, Job, merged
 from pcs_core.fast import threads
-from pcs_core.fast.fallback import NumbaFailure, load_kernels
 from pcs_core.fast.threads import Result
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian, SquareLaw
@@ -20,11 +20,25 @@ from pcs_core.noise_models import Gaussian, SquareLaw
 LEAST_WORK = 4096  # samples times points; a single call of less is not worth a kernel
 SQUARE_LAW_COST = 16  # IM/DD's density, an integral, counts so many times in that
 CHUNK_WORK = 2**21  # samples times points in the average chunk; less is not worth a thread
+MAX_CHUNKS = 64
 SAMPLE_COST = 256  # what a sample costs apart from its points, in points
 NOISE_AHEAD = 2**19  # normal variables that are drawn at a time
 
 Summing = Callable[[Job, IntArray, FloatArray], Derivatives]
 Demapping = Callable[[Link, FloatArray, FloatArray, IntArray], tuple[FloatArray, FloatArray]]
+
+
+@cache
+def load_kernels() -> Any:
+    """Return the module that chooses among the kernels, or None without Numba."""
+    try:
+        # An import that Ctrl-C cuts short would leave Numba unusable.
+        return threads.off_the_main_thread(partial(import_module, "pcs_core.fast.kernels.choice"))
+    except ImportError as error:
+        logging.getLogger("pcs_ref").warning(
+            "Numba cannot be used (%s), so everything runs on NumPy, and far more slowly.", error
+        )
+        return None
 
 
 class Backend:
@@ -72,10 +86,7 @@ class Backend:
         has_kernel = job.link.true_noise and job.link.assumed_noise
         kernels = self._kernels() if worthwhile and has_kernel else None
         if kernels and (kernel := kernels.for_batch(job)):
-            with suppress(NumbaFailure):
-                parts = self._each(with_kernel, chunks)
-        if not parts:
-            left[:] = True
+            parts = self._each(with_kernel, chunks)
         if np.count_nonzero(left):
             parts += [it for total in self._each(with_numpy, chunks) for it in total]
         return merged(parts)
@@ -91,9 +102,8 @@ class Backend:
             kernel = kernels.for_demapping(link, p, assumed.sigma)
             arrays = np.ascontiguousarray(y), np.ascontiguousarray(sent), llrs, scores
             chunks = _chunks(len(y), link.size)
-            with suppress(NumbaFailure):
-                self._each(lambda rows: kernel(*(it[rows] for it in arrays)), chunks)
-                return llrs, scores
+            self._each(lambda rows: kernel(*(it[rows] for it in arrays)), chunks)
+            return llrs, scores
         for rows in blocks(len(y), link.size):
             llrs[rows], scores[rows] = in_numpy(link, p, y[rows], sent[rows])
         return llrs, scores
@@ -103,19 +113,18 @@ class Backend:
     ) -> Iterator[FloatArray]:
         """`count` arrays of noise. A second worker draws the next few while these are in use."""
         source = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
+        kernels = self._kernels()
+        normal = partial(kernels.standard_normal, source) if kernels else source.standard_normal
         ready: Iterable[FloatArray] = ()
         for part in blocks(count, shape[0] * shape[1], NOISE_AHEAD):
-            draw = partial(self._standard_normal, source, (len(range(count)[part]), *shape))
-            drawing = threads.ahead(draw, self.workers)
+            draw: Any = partial(normal, (len(range(count)[part]), *shape))
+            ahead = threads.offer(draw) if self.workers > 1 else None
             yield from ready
-            ready = read_only(drawing.result())
+            if ahead is None or ahead.cancel():
+                ready = read_only(threads.off_the_main_thread(draw))
+            else:
+                ready = read_only(ahead.result())
         yield from ready
-
-    def _standard_normal(self, source: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
-        if kernels := self._kernels():
-            with suppress(NumbaFailure):
-                return kernels.standard_normal(source, shape)
-        return source.standard_normal(shape)
 
 
 def _cost(job: Job) -> int:
@@ -128,6 +137,6 @@ def _cost(job: Job) -> int:
 def _chunks(size: int, points: int) -> tuple[slice, ...]:
     """They depend on the sizes alone. They shrink evenly, so that the workers end together."""
     worth = size * (SAMPLE_COST + min(points, SAMPLE_COST)) // CHUNK_WORK
-    count = max(min(worth, threads.MAX_THREADS), 1)
+    count = max(min(worth, MAX_CHUNKS), 1)
     ends = [size - size * k * (k + 1) // (count * (count + 1)) for k in range(count, -1, -1)]
     return tuple(slice(*pair) for pair in pairwise(ends))

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcs_core.arrays import BoolArray, FloatArray, IntArray
 from pcs_core.fast.kernels.elementary import LN2, exp2
-from pcs_core.fast.kernels.jit import allocator, helper, kernel
+from pcs_core.fast.kernels.jit import allocator, helper
 from pcs_core.fast.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -39,6 +39,7 @@ from pcs_core.fast.kernels.tile import Sums, Tile, add_prior, finish, joined, ne
 from pcs_core.fast.layouts import Layout
 
 SIGMA = math.sqrt(0.5 / LN2)  # the demapper's, in that unit
+I_AXIS, Q_AXIS = np.intp(0), np.intp(1)  # for literal ints, Numba would compile a helper twice
 
 
 @helper
@@ -79,11 +80,11 @@ def _add_d_points(
 
     What is added goes to running sums, one for each axis and point.
     """
-    x, p, cells, spare = symbols.x, symbols.p, layout.cells, tile.scores
+    x, p, cells = symbols.x, symbols.p, layout.cells
     for t in range(WIDTH):
-        floats(spare)[0, t] = samples.sent[t]
+        floats(tile.sent)[0, t] = samples.sent[t]
     for k in range(len(near)):  # the sent point's own two parts cancel
-        tile.ratio[k] = where(spare[0] - float(near[k]), tile.ratio[k], 0.0)
+        tile.ratio[k] = where(tile.sent[0] - float(near[k]), tile.ratio[k], 0.0)
     for axis in range(len(symbols.axes)):
         z, own, taken = samples.z[axis], samples.x[axis], 0.0
         for k in range(len(near)):
@@ -92,12 +93,11 @@ def _add_d_points(
             part = p[m] * tile.ratio[k] * f * (z - (x[axis, m] - own))
             add_to(sums, axis * len(p) + m, part)
             taken += part
-        spare[0] = taken
+        tile.taken[0] = taken
         for t in range(WIDTH):
-            tile.d_points[axis, samples.sent[t]] -= floats(spare)[0, t]
+            tile.d_points[axis, samples.sent[t]] -= floats(tile.taken)[0, t]
 
 
-@kernel
 def awgn_points(
     indices: IntArray,
     noise: FloatArray,
@@ -133,7 +133,7 @@ class _Factors(NamedTuple):
 
 @helper
 def _line_ratios(
-    samples: Samples, axis: int, far: float, levels: FloatArray, out: _Factors
+    samples: Samples, axis: np.intp, far: float, levels: FloatArray, out: _Factors
 ) -> tuple[int, int]:
     """Fill in the factors, and say where the near levels start and end."""
     z, own = samples.z[axis], samples.x[axis]
@@ -187,7 +187,6 @@ def as_grid(x: FloatArray, p: FloatArray, layout: Layout) -> tuple[FloatArray, .
     return i, q, joint
 
 
-@kernel
 def awgn_grid(
     indices: IntArray,
     noise: FloatArray,
@@ -210,8 +209,8 @@ def awgn_grid(
     of_q = _Factors(new_rows(len(q)), new_rows(len(q)))
     while load(samples, symbols, layout, SIGMA):
         far = radius(samples, symbols)
-        a, a_end = _line_ratios(samples, 0, far, i, of_i)
-        b, b_end = _line_ratios(samples, 1, far, q, of_q)
+        a, a_end = _line_ratios(samples, I_AXIS, far, i, of_i)
+        b, b_end = _line_ratios(samples, Q_AXIS, far, q, of_q)
         lines[0, 0], lines[0, 1], lines[1, 0], lines[1, 1] = a, a_end, rows + b, rows + b_end
         near = joint[a:a_end, b:b_end]
         _line_masses(near, of_i, of_q, tile, a)

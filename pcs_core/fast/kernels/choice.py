@@ -14,13 +14,12 @@ from pcs_core.fast.kernels.awgn import SIGMA, awgn_grid, awgn_points
 from pcs_core.fast.kernels.demap import FAINT, Receiver, gaussian_demap
 from pcs_core.fast.kernels.elementary import NOTHING
 from pcs_core.fast.kernels.imdd import imdd_max_log, imdd_table
+from pcs_core.fast.kernels.jit import compiled
 from pcs_core.fast.kernels.max_log import awgn_max_log
-from pcs_core.fast.kernels.noise import fill_with_noise
 from pcs_core.fast.kernels.samples import Source
 from pcs_core.fast.kernels.tile import Sums
 from pcs_core.fast.layouts import layouts
 from pcs_core.fast.likelihood_table import tabulate
-from pcs_core.fast.threads import away_from_signals
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian, SquareLaw
 
@@ -33,7 +32,8 @@ class BatchKernel:
     def __init__(
         self, function: Callable[..., None], link: Link, *arguments: Any, noise_gain: float = 1.0
     ) -> None:
-        self.function, self.arguments, self.noise_gain = function, arguments, noise_gain
+        self.function = compiled(function, len(arguments[0].axes))
+        self.arguments, self.noise_gain = arguments, noise_gain
         self.shape = link.points.shape
 
     def __call__(self, indices: IntArray, noise: FloatArray, left: BoolArray) -> Derivatives:
@@ -130,11 +130,20 @@ def for_demapping(link: Link, p: FloatArray, sigma: float) -> Callable[..., None
         on_grid=layout is grid,
         max_log=bool(link.max_log),
     )
-    return partial(gaussian_demap, receiver, layout)
+    return partial(compiled(gaussian_demap, len(x)), receiver, layout)
+
+
+def _fill_with_noise(rng: np.random.Generator, out: FloatArray) -> None:
+    for n in range(len(out)):
+        out[n] = rng.standard_normal()
 
 
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
-    """Numba unpacks a Generator with Python code, and crashes if a signal handler raises there."""
+    """Return the numbers that NumPy draws, in less than half the time.
+
+    Numba unpacks a Generator with Python code, and crashes if Ctrl-C raises there. So this must
+    not run on the main thread.
+    """
     noise = np.empty(shape)
-    away_from_signals(partial(fill_with_noise, rng, noise.reshape(-1)))
+    compiled(_fill_with_noise, 1)(rng, noise.reshape(-1))
     return noise

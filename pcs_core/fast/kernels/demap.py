@@ -11,7 +11,7 @@ import numpy as np
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.fast.kernels.awgn import as_grid
 from pcs_core.fast.kernels.elementary import LN2, NOTHING, exp2, larger, log
-from pcs_core.fast.kernels.jit import helper, kernel
+from pcs_core.fast.kernels.jit import helper
 from pcs_core.fast.kernels.lanes import WIDTH, Lanes, Rows, floats, greatest, new_rows, where
 from pcs_core.fast.kernels.tile import gather
 from pcs_core.fast.layouts import Layout
@@ -125,7 +125,6 @@ def _shifted_llrs(classes: FloatArray, shift: Rows, amount: Rows, max_log: bool,
         out[k] = where(top_0 > NOTHING, where(top_1 > NOTHING, llr, np.inf), -np.inf)
 
 
-@kernel
 def gaussian_demap(
     receiver: Receiver,
     layout: Layout,

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcs_core.arrays import BoolArray, FloatArray, IntArray
 from pcs_core.fast.kernels.elementary import LN2, exp2
-from pcs_core.fast.kernels.jit import helper, kernel
+from pcs_core.fast.kernels.jit import helper
 from pcs_core.fast.kernels.lanes import WIDTH, floats
 from pcs_core.fast.kernels.max_log import find_leaders, new_leaders, score_leaders
 from pcs_core.fast.kernels.samples import (
@@ -37,7 +37,6 @@ def _log_ratios(table: LikelihoodTable, samples: Samples, l: FloatArray, tile: T
             out[m, t] = (l[m] - l[samples.sent[t]]) * (1 / LN2)
 
 
-@kernel
 def imdd_table(
     indices: IntArray,
     noise: FloatArray,
@@ -64,7 +63,6 @@ def imdd_table(
     finish(symbols, tile, np.inf, 0.0, out)
 
 
-@kernel
 def imdd_max_log(
     indices: IntArray,
     noise: FloatArray,

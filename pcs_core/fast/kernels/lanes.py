@@ -11,9 +11,8 @@ from functools import wraps
 from typing import Any, TypeAlias
 
 import numpy as np
+from llvmlite import binding, ir
 from numba import config, extending, types
-from numba.core.cgutils import ir
-from numba.core.codegen import get_host_cpu_features
 from numba.core.typeconv import Conversion
 
 from pcs_core.arrays import FloatArray
@@ -23,7 +22,8 @@ Lanes: TypeAlias = Any
 Rows: TypeAlias = Any  # an array of Lanes
 
 # Lanes fill four registers, so that no operation waits for the one before. More would spill.
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_HOST = binding.get_host_cpu_features().flatten()
+_FEATURES = _HOST if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH = 32 if "+avx512f" in _FEATURES else 16
 PARTS = 8  # of a running sum: one cache line
 
@@ -159,7 +159,9 @@ def _view(source: Any, target: Any, *columns: int) -> Callable[..., Any]:
 
     def emit(context: Any, builder: Any, array: Any) -> Any:
         old = context.make_array(source)(context, builder, array)
-        new = context.make_array(target)(context, builder)
+        with builder.goto_entry_block():
+            place = builder.alloca(context.get_value_type(target))
+        new = context.make_array(target)(context, builder, ref=place)
         size = context.get_value_type(types.intp)
         strides = [size(8 * WIDTH), *(size(8) for _ in columns)]
         shape = [builder.extract_value(old.shape, 0), *map(size, columns)]
@@ -167,9 +169,10 @@ def _view(source: Any, target: Any, *columns: int) -> Callable[..., Any]:
         context.populate_array(
             new, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=old.meminfo
         )
+        view = builder.load(place)
         if context.enable_nrt:
-            context.nrt.incref(builder, target, new._getvalue())
-        return new._getvalue()
+            context.nrt.incref(builder, target, view)
+        return view
 
     return emit
 
@@ -186,8 +189,11 @@ def _as_rows(matrix: FloatArray) -> Rows:
 
 
 @allocator
-def _aligned_zeros(count: int, width: int) -> FloatArray:
-    """They start on a cache line, so that no vector straddles two."""
+def _aligned_zeros(count: np.intp, width: np.intp) -> FloatArray:
+    """Return zeros that start on a cache line, so that no vector straddles two.
+
+    It takes NumPy's integers, since Numba would compile it anew for each literal int.
+    """
     memory = np.zeros(count * width + 8)
     start = (8 - np.int64(memory.ctypes.data) // 8) % 8
     return memory[start : start + count * width].reshape(count, width)
@@ -195,10 +201,10 @@ def _aligned_zeros(count: int, width: int) -> FloatArray:
 
 @allocator
 def new_rows(count: int) -> Rows:
-    return _as_rows(_aligned_zeros(count, WIDTH))
+    return _as_rows(_aligned_zeros(np.intp(count), np.intp(WIDTH)))
 
 
 @allocator
 def new_sums(count: int) -> FloatArray:
     """Running sums for `add_to`."""
-    return _aligned_zeros(count, PARTS)
+    return _aligned_zeros(np.intp(count), np.intp(PARTS))

@@ -15,7 +15,7 @@ import numpy as np
 from pcs_core.arrays import BoolArray, FloatArray, IntArray
 from pcs_core.fast.kernels.awgn import SIGMA, log_ratio
 from pcs_core.fast.kernels.elementary import LN2, NOTHING, exp2, larger, log
-from pcs_core.fast.kernels.jit import allocator, helper, kernel
+from pcs_core.fast.kernels.jit import allocator, helper
 from pcs_core.fast.kernels.lanes import Lanes, Rows, floats, new_rows, where
 from pcs_core.fast.kernels.samples import (
     Samples,
@@ -127,9 +127,9 @@ def score_leaders(
     most, kept, scores = 0.0, 0, floats(tile.scores)[0]
     for c in range(len(classes.marks)):
         most = larger(most, classes.marks[c])
-    classes.largest[0] = most  # this row has served, and single lanes can be read from it
+    tile.most_marks[0] = most
     for t in range(samples.loaded[1] - samples.loaded[0]):
-        if floats(classes.largest)[0, t] >= 2 * len(symbols.p):
+        if floats(tile.most_marks)[0, t] >= 2 * len(symbols.p):
             left[samples.queue[samples.loaded[0] + t]] = True
         else:
             _add_derivatives(samples, symbols, t, floats(classes.marks), tile)
@@ -138,7 +138,6 @@ def score_leaders(
     add_scores(samples.sent, kept, tile)
 
 
-@kernel
 def awgn_max_log(
     indices: IntArray,
     noise: FloatArray,

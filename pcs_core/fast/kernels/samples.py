@@ -169,7 +169,7 @@ def _put_symbol(samples: Samples, symbols: Symbols, layout: Layout, lane: int, i
 
 
 @helper
-def extent(samples: Samples, axis: int) -> tuple[float, float]:
+def extent(samples: Samples, axis: int | np.intp) -> tuple[float, float]:
     """The least and the greatest y of the lanes, counted from the first one's point."""
     y = (samples.x[axis] - floats(samples.x)[axis, 0]) + samples.z[axis]
     return -greatest(0.0 - y), greatest(y)

@@ -33,6 +33,9 @@ class Tile(NamedTuple):
     factor: Rows  # f_na and then f_nb
     classes: Rows  # 2 K masses, which give way to their parts of f
     scores: Rows  # one, g_n
+    sent: Rows  # one, i_n
+    taken: Rows  # one, what a sample takes from one coordinate of its sent point's G
+    most_marks: Rows  # one, for max-log: the largest sum of marks, which shows a tie
     samples: FloatArray  # (M,), of each symbol so far
     first: FloatArray  # (M,), its first score
     offsets: FloatArray  # (M,), the sum of its scores less the first
@@ -54,6 +57,9 @@ def new_tile(symbols: Symbols, layout: Layout) -> Tile:
         factor=new_rows(lines),
         classes=new_rows(2 * len(layout.bits)),
         scores=new_rows(1),
+        sent=new_rows(1),
+        taken=new_rows(1),
+        most_marks=new_rows(1),
         samples=np.zeros(size),
         first=np.zeros(size),
         offsets=np.zeros(size),
