@@ -22,7 +22,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcs_core import progress
+from pcs_core import progress, same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import LN2, FloatArray, ignoring_underflow, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation, from_rows
@@ -30,7 +30,6 @@ from pcs_core.distributions import excess_energy, tilt
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel, InputDependent
 from pcs_core.results import Capacity
-from pcs_core.scripts import same_as_in_package
 from pcs_core.truth.newton import channel_curvature, newton_steps
 from pcs_core.truth.quadrature import Quadrature
 from pcs_core.truth.scale_search import best_power

@@ -18,6 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import FloatArray, blocks, ignoring_underflow
 from pcs_core.constellation import (
@@ -31,7 +32,6 @@ from pcs_core.imdd_integral import NODES, field_integral
 from pcs_core.noise_models import WINDOW, Gaussian, SquareLaw
 from pcs_core.protocols import InputDependent
 from pcs_core.scaling import CONSTRAINTS
-from pcs_core.scripts import same_as_in_package
 
 
 @dataclass(frozen=True)

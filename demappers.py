@@ -19,6 +19,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcs_core import same_as_in_package
 from pcs_core import validation as check
 from pcs_core.arrays import (
     BoolArray,
@@ -37,7 +38,6 @@ from pcs_core.measured.evidence import warn
 from pcs_core.noise_models import Gaussian, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent
 from pcs_core.results import Measurement
-from pcs_core.scripts import same_as_in_package
 
 # The posterior, the score and its sensitivity
 

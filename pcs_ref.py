@@ -22,6 +22,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from itertools import islice
+from os.path import dirname
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,7 +59,6 @@ from pcs_core.sampling import (
     sample_count,
 )
 from pcs_core.scaling import peak_shares
-from pcs_core.scripts import package_path
 from pcs_core.truth.best_distribution import best_distribution
 from pcs_core.truth.best_points import best_points
 from pcs_core.truth.boltzmann import best_maxwell_boltzmann
@@ -66,7 +66,7 @@ from pcs_core.truth.quadrature import exact_rate
 from pcs_core.truth.required_snr import snr_for_rate
 
 __version__ = "2.0.0"
-__path__ = package_path(__file__)  # makes the other three scripts parts of this one
+__path__ = [dirname(__file__)]  # so that the other three scripts import as parts of this one
 
 from pcs_ref.blahut_arimoto import capacity, discrete_capacity, link_capacity
 from pcs_ref.channels import AWGN, IMDD, Fiber

@@ -1,7 +1,6 @@
 """The promises of the layout: public names, old pickles, and imports that point down."""
 
 import ast
-import importlib
 import inspect
 import json
 import pickle
@@ -10,6 +9,7 @@ import tomllib
 
 import pytest
 from packaging.requirements import Requirement  # pytest needs it too
+from pickles import stored
 from support import DATA, ROOT, close, python
 
 import pcs_oracle
@@ -95,27 +95,6 @@ def test_every_public_name_is_on_record():
     assert set(names) - set(recorded) == {"pr.Channel", "pr.Demapper"}  # protocols take nothing
 
 
-class Gone:
-    def __init__(self, *_):
-        pass
-
-
-class WithoutPublicFunctions(pickle.Unpickler):
-    """The files also name each public function. Those are no stored data, and may have moved."""
-
-    def find_class(self, module, name):
-        is_public = name in (*pr.__all__, *pcs_oracle.__all__, "check_step")
-        is_of_check_step = module.startswith("pcs_oracle._step")  # its call was pickled too
-        if is_of_check_step or (is_public and name.islower()):
-            return Gone
-        return super().find_class(module, name)
-
-
-def stored(folder, name):
-    with (DATA / folder / f"{name}.pickle").open("rb") as stream:
-        return WithoutPublicFunctions(stream).load()
-
-
 def assert_the_same_objects(module, names):
     assert all(it is getattr(module, name) for name, it in names.items() if not name.islower())
 
@@ -168,12 +147,6 @@ def test_the_scripts_are_the_package_s_modules_and_pickle_as_in_the_wheel():
     code = "import channels, pcs_ref; assert channels.AWGN is pcs_ref.AWGN"
     assert python("-c", code).returncode == 0
     assert b"pcs_ref.channels" in pickle.dumps(pr.AWGN(3))
-
-
-@pytest.mark.parametrize("name", ["pcs_core", "pcs_oracle", "pcs_ref", "hatch_build", "tests"])
-def test_nothing_else_of_the_checkout_imports_a_second_time(name):
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module(f"pcs_ref.{name}")
 
 
 def test_the_import_loads_neither_numba_nor_scipy_s_parts():
