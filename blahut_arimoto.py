@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 
 from pcs_core import progress, same_as_in_package
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, ignoring_underflow, log, log_sum_exp, times_log
+from pcs_core.arrays import LN2, FloatArray, log, log_sum_exp, times_log
 from pcs_core.constellation import Constellation, from_rows
 from pcs_core.distributions import excess_energy, tilt
 from pcs_core.link import Link, make_link
@@ -209,7 +209,6 @@ def link_capacity(link: Link, tol: float = 1e-9) -> Capacity:
 # The public functions
 
 
-@ignoring_underflow
 def discrete_capacity(
     transition: ArrayLike,
     *,
@@ -241,7 +240,6 @@ def discrete_capacity(
     return _checked(replace(result, p=p), tol)
 
 
-@ignoring_underflow
 def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-9) -> Capacity:
     """The largest MI in bit over p, under the channel's constraint.
 
@@ -262,7 +260,7 @@ def capacity(constellation: Constellation, channel: Channel, *, tol: float = 1e-
 def _checked(result: Capacity, tol: float) -> Capacity:
     if (gap := _gap(result)) > tol:
         message = f"the capacity bounds are {gap:.2g} bit apart, not tol = {tol:g}; both still hold"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return result
 
 

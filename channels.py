@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pcs_core import same_as_in_package
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, blocks, ignoring_underflow
+from pcs_core.arrays import FloatArray, blocks
 from pcs_core.constellation import (
     Constellation,
     coordinates,
@@ -58,19 +58,16 @@ class AWGN:
     def _noise_model(self, points: FloatArray) -> Gaussian:
         return Gaussian(self._sigma(points.shape[1]))
 
-    @ignoring_underflow
     def transmit(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
         """y, shape (N, D), for one sent point and one row of standard normal noise a sample."""
         x = check.coordinates("x", x)
         return x + self._sigma(x.shape[1]) * _noise(noise, x.shape)
 
-    @ignoring_underflow
     def transmit_jacobian(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
         """dy/dx, shape (N, D, D): the identity."""
         samples, dimensions = check.coordinates("x", x).shape
         return np.tile(np.eye(dimensions), (samples, 1, 1))
 
-    @ignoring_underflow
     def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
         """l_nm = -|y_n - x_m|^2 / (2 sigma^2) - (D / 2) ln(2 pi sigma^2), shape (N, M)."""
         y, x = check.received_and_sent(y, x)
@@ -79,26 +76,22 @@ class AWGN:
         distance = sum((y[:, d, None] - x[:, d]) ** 2 for d in range(dimensions))
         return distance / (-2 * variance) - dimensions / 2 * np.log(2 * np.pi * variance)
 
-    @ignoring_underflow
     def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """dl/dx = (y - x) / sigma^2 and dl/dy = -dl/dx, each of shape (N, M, D)."""
         y, x = check.received_and_sent(y, x)
         dl_dx = (y[:, None] - x) / self._sigma(x.shape[1]) ** 2
         return dl_dx, -dl_dx
 
-    @ignoring_underflow
     def moments(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """Mean and variance of each coordinate of y, given x; each of shape (M, D)."""
         x = check.coordinates("x", x)
         return x, np.full_like(x, self._sigma(x.shape[1]) ** 2)
 
-    @ignoring_underflow
     def moment_gradients(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """The derivatives of `moments`, each in its own coordinate of x."""
         x = check.coordinates("x", x)
         return np.ones_like(x), np.zeros_like(x)
 
-    @ignoring_underflow
     def output_window(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, float]:
         """Bounds on y for each point, and the width of the density."""
         x = check.coordinates("x", x)
@@ -155,7 +148,6 @@ class Fiber(InputDependent):
         """1 + eta_ratio Phi, as a sum of two parts that are never negative."""
         return 1 - self.eta_ratio + self.eta_ratio * (kurtosis - 1)
 
-    @ignoring_underflow
     def given(self, constellation: Constellation, p: ArrayLike | None) -> AWGN:
         """The channel that this input meets."""
         _, kurtosis = self._power_and_kurtosis(constellation, p)
@@ -164,7 +156,6 @@ class Fiber(InputDependent):
         object.__setattr__(channel, "snr_db", snr_db)  # it may lie a little beyond AWGN's limits
         return channel
 
-    @ignoring_underflow
     def noise_gradients(
         self, constellation: Constellation, p: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
@@ -214,25 +205,21 @@ class IMDD:
             )
         return x
 
-    @ignoring_underflow
     def transmit(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
         """y, shape (N, 1), for one sent point and two standard normal variables a sample."""
         x = self._check_points(x)
         z = _noise(noise, (len(x), 2))
         return (x + self.sigma1 * z[:, :1]) ** 2 + self.sigma2 * z[:, 1:]
 
-    @ignoring_underflow
     def transmit_jacobian(self, x: ArrayLike, noise: ArrayLike) -> FloatArray:
         """dy/dx = 2 (x + sigma1 z_0), shape (N, 1, 1)."""
         x = self._check_points(x)
         return 2 * (x + self.sigma1 * _noise(noise, (len(x), 2))[:, :1])[:, :, None]
 
-    @ignoring_underflow
     def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
         """l_nm = ln of the integral of N(u; x_m, sigma1^2) N(y_n; u^2, sigma2^2) du; (N, M)."""
         return self._integrals(y, x)[0]
 
-    @ignoring_underflow
     def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """dl/dx = E[2 u (y - u^2)] / sigma2^2 and dl/dy = -E[y - u^2] / sigma2^2; (N, M, 1).
 
@@ -249,33 +236,28 @@ class IMDD:
         result[1] *= np.sign(x.T)  # the density is even in x
         return result
 
-    @ignoring_underflow
     def moments(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """Mean and variance of y, given x; each of shape (M, 1)."""
         x, v = self._check_points(x), self.sigma1**2
         return x**2 + v, 4 * x**2 * v + 2 * v**2 + self.sigma2**2
 
-    @ignoring_underflow
     def moment_gradients(self, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """The derivatives of `moments` in x."""
         x = self._check_points(x)
         return 2 * x, 8 * x * self.sigma1**2
 
-    @ignoring_underflow
     def output_window(self, x: ArrayLike) -> tuple[FloatArray, FloatArray, float]:
         """Bounds on y for each point, and the width of the density's edge at y = 0."""
         x = np.abs(self._check_points(x))
         field, thermal = WINDOW * self.sigma1, WINDOW * self.sigma2
         return np.maximum(x - field, 0) ** 2 - thermal, (x + field) ** 2 + thermal, self.sigma2
 
-    @ignoring_underflow
     def characteristic_function(self, t: ArrayLike, x: ArrayLike) -> NDArray[Any]:
         """E[exp(j t y)] given x, shape (T, M). The paper prints it with a stray 1 / sigma1^2."""
         t, x = check.reals("t", t).reshape(-1, 1), self._check_points(x).T
         a = 1 - 2j * self.sigma1**2 * t
         return np.exp(1j * x**2 * t / a - (self.sigma2 * t) ** 2 / 2) / np.sqrt(a)
 
-    @ignoring_underflow
     def fourier_density(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
         """The paper's route to the density, shape (N, M): invert the characteristic function.
 

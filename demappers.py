@@ -25,7 +25,6 @@ from pcs_core.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
-    ignoring_underflow,
     log,
     log_mass,
     log_sum_exp,
@@ -128,13 +127,11 @@ class GaussianDemapper:
             variance = np.full_like(mean, self.variance / x.shape[1])
         return y[:, None] - mean, variance
 
-    @ignoring_underflow
     def log_likelihood(self, y: ArrayLike, x: ArrayLike) -> FloatArray:
         """l = -sum over coordinates of (e^2 / v + ln(2 pi v)) / 2, e = y - mean; shape (N, M)."""
         e, v = self._deviation(y, x)
         return -(e**2 / v + np.log(2 * np.pi * v)).sum(axis=-1) / 2
 
-    @ignoring_underflow
     def log_likelihood_gradients(self, y: ArrayLike, x: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """dl/dx = mean' e / v + v' (e^2 / v - 1) / (2 v) and dl/dy = -e / v; each (N, M, D)."""
         e, v = self._deviation(y, x)
@@ -168,11 +165,9 @@ class MaxLogDemapper:
     def _unwrapped(self, points: FloatArray) -> Any:
         return unwrapped(self.model, points)
 
-    @ignoring_underflow
     def log_likelihood(self, y: FloatArray, x: FloatArray) -> FloatArray:
         return self.model.log_likelihood(y, x)
 
-    @ignoring_underflow
     def log_likelihood_gradients(
         self, y: FloatArray, x: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
@@ -234,7 +229,6 @@ def _exp(exponents: FloatArray) -> FloatArray:
 # The public functions
 
 
-@ignoring_underflow
 def log_posteriors(
     constellation: Constellation,
     channel: Channel,
@@ -255,7 +249,6 @@ def _log_posteriors(link: Link, p: FloatArray, y: FloatArray) -> FloatArray:
     return a - log_sum_exp(a)[:, None]
 
 
-@ignoring_underflow
 def llrs(
     constellation: Constellation,
     channel: Channel,
@@ -290,7 +283,6 @@ def _demap(
     return llrs, a[np.arange(len(sent)), sent]
 
 
-@ignoring_underflow
 def measured_rates(
     constellation: Constellation,
     channel: Channel,

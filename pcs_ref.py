@@ -28,7 +28,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, IntArray, Seed, ignoring_underflow, log, times_log
+from pcs_core.arrays import LN2, FloatArray, IntArray, Seed, log, times_log
 from pcs_core.cocob import Cocob
 from pcs_core.constellation import Constellation, intensity_pam, pam, psk, qam
 from pcs_core.derivatives import Derivatives, Job, score_statistics, standard_error
@@ -223,7 +223,6 @@ def _epoch(
 # The public functions
 
 
-@ignoring_underflow
 def weighted_rate(
     constellation: Constellation,
     channel: Channel,
@@ -250,7 +249,6 @@ def weighted_rate(
     return _estimate(link, p, batch, engine, method="weighted", in_points=points_gradient)
 
 
-@ignoring_underflow
 def aref_rate(
     constellation: Constellation,
     channel: Channel,
@@ -273,7 +271,6 @@ def aref_rate(
     return _estimate(link, p, batch, engine, method="aref", in_points=points_gradient)
 
 
-@ignoring_underflow
 def learn(
     constellation: Constellation,
     channel: Channel,
@@ -331,7 +328,6 @@ def learn(
     return best
 
 
-@ignoring_underflow
 def optimize(
     constellation: Constellation,
     channel: Channel,
@@ -371,7 +367,6 @@ def optimize(
     return replace(best, constellation=copy(best.constellation))  # not the link's own arrays
 
 
-@ignoring_underflow
 def required_snr(
     constellation: Constellation,
     rate: float,

@@ -16,10 +16,6 @@ LN2 = float(np.log(2))
 EPS = float(np.finfo(float).eps)
 BLOCK = 2**16  # entries of the largest samples-by-points array that NumPy code holds at a time
 
-# A probability that underflows is 0, whatever np.errstate a caller has set. Each public function
-# has this decorator, which adds one to the stacklevel of a warning.
-ignoring_underflow = np.errstate(under="ignore")
-
 
 def blocks(rows: int, columns: int, size: int = BLOCK) -> Iterator[slice]:
     """Consecutive slices of `rows`, each of about `size` entries."""

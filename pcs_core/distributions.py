@@ -5,11 +5,10 @@ import scipy  # it loads its parts on their first use
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, IntArray, ignoring_underflow, softmax, times_log
+from pcs_core.arrays import LN2, FloatArray, IntArray, softmax, times_log
 from pcs_core.constellation import Constellation, energies, require_constellation
 
 
-@ignoring_underflow
 def entropy(p: ArrayLike) -> float:
     """H = -sum p log2 p, in bit."""
     p = check.distribution(p, None)
@@ -29,7 +28,6 @@ def contradicts(counts: IntArray, p: FloatArray, chance: float) -> bool:
     return bool(t > free > 0 and free - t + free * np.log(t / free) < np.log(chance))
 
 
-@ignoring_underflow
 def maxwell_boltzmann(
     constellation: Constellation, nu: float | None = None, *, entropy: float | None = None
 ) -> FloatArray:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, Seed, blocks, ignoring_underflow, read_only
+from pcs_core.arrays import FloatArray, IntArray, Seed, blocks, read_only
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, make_link
 from pcs_core.protocols import Channel
@@ -101,7 +101,6 @@ def nearest_counts(p: FloatArray, n: int, least: int) -> IntArray:
     return least + nearest_counts(spare.astype(float), int(spare.sum()) + missing, 0)
 
 
-@ignoring_underflow
 def quantize(p: ArrayLike, n: int, *, minimum: int = 1) -> IntArray:
     """Integer counts that sum to n, and are nearest to n p in L1 distance.
 
@@ -118,7 +117,6 @@ def composition(p: FloatArray, n: int, method: str) -> IntArray:
     return nearest_counts(p, n, 0 if method == "aref" else 1)
 
 
-@ignoring_underflow
 def draw_batch(
     constellation: Constellation,
     channel: Channel,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import FloatArray, IntArray, ignoring_underflow
+from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation, coordinates, from_rows, require_constellation
 from pcs_core.files import roles
 from pcs_core.files.columns import role_of
@@ -78,7 +78,7 @@ def read_sweep(path: Path, labels: Any = None, variable: str | None = None) -> S
     if not content.results:
         first: Any = sweep.points[0].constellation
         for doubt in doubts_about(first, has_labels=first.labels is not None or labels is not None):
-            warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=4)
+            warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=3)
     return _with_note(path, content, replace(sweep, points=points), *dict.fromkeys(notes))
 
 
@@ -133,7 +133,6 @@ def with_labels(
     return from_rows(c.points, bits), ["no labels, but its row numbers look like them and serve"]
 
 
-@ignoring_underflow
 def read_constellation(
     path: Path,
     labels: Path | ArrayLike | None = None,
@@ -207,7 +206,7 @@ def _saved_rows(path: Path, saved: Any, size: int, constellation: Constellation 
     if (rows := rows_of_points(coordinates(saved), constellation)) is not None:
         return rows
     message = "its points are not those of the constellation, so its rows are taken in their order"
-    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=5)
+    warnings.warn(f"{path}: {message}", UserWarning, stacklevel=4)
     return slice(None)
 
 
@@ -232,7 +231,6 @@ def _read_labels(
         return bits[joined.rows], f"{path}: {content.kind}; {note}{joined.note}"
 
 
-@ignoring_underflow
 def read_labels(path: Path, size: int, *, constellation: Constellation | None = None) -> IntArray:
     """The labels of `size` points as (size, K) bits, from integers, bit strings or a bit matrix.
 
@@ -267,7 +265,6 @@ def read_sweep_of_p(path: Path, size: int, constellation: Constellation | None) 
         return _with_note(path, content, Sweep(points, found[0][1] + joins[0].note))
 
 
-@ignoring_underflow
 def read_probabilities(
     path: Path, size: int, *, at: At | list[Any] = None, constellation: Constellation | None = None
 ) -> FloatArray:

@@ -87,4 +87,4 @@ def refuse_if_worse_than_blind(advantages: FloatArray, doubts: list[str], causes
 
 def warn(messages: list[str]) -> None:
     for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warnings.warn(message, UserWarning, stacklevel=3)

@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import LN2, FloatArray, IntArray, ignoring_underflow
+from pcs_core.arrays import LN2, FloatArray, IntArray
 from pcs_core.constellation import MAX_BITS, label_integers
 from pcs_core.distributions import entropy
 from pcs_core.measured.evidence import (
@@ -38,7 +38,6 @@ _WORSE_THAN_BLIND = (
 )
 
 
-@ignoring_underflow
 def llr_rates(
     bits: ArrayLike, llrs: ArrayLike, *, p: ArrayLike | None = None, fit: bool = False
 ) -> Measurement:

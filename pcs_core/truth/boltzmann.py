@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcs_core import progress
-from pcs_core.arrays import FloatArray, ignoring_underflow, softmax
+from pcs_core.arrays import FloatArray, softmax
 from pcs_core.constellation import Constellation
 from pcs_core.distributions import entropy, excess_energy
 from pcs_core.link import Link, make_link
@@ -17,7 +17,6 @@ from pcs_core.truth.quadrature import Quadrature
 from pcs_core.truth.square import split_square
 
 
-@ignoring_underflow
 def best_maxwell_boltzmann(
     constellation: Constellation,
     channel: Channel,

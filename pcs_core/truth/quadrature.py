@@ -10,7 +10,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from pcs_core import validation as check
-from pcs_core.arrays import EPS, LN2, FloatArray, ignoring_underflow
+from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
 from pcs_core.link import Link, MissingMethod, make_link
 from pcs_core.noise_models import WINDOW
@@ -272,7 +272,6 @@ def _resolution(link: Link) -> float:
     return 1.0 if link.max_log else max(1 / _sharpness(link), 64 ** (-1 / link.dimensions))
 
 
-@ignoring_underflow
 def exact_rate(
     constellation: Constellation,
     channel: Channel,
@@ -336,5 +335,5 @@ def exact_rate(
         result, error = integrate(value_alone=True)
     if error > aim and (tol is not None or not link.max_log):
         message = f"the quadrature's error is about {error:.1g} bit, and not {aim:g}; see .error"
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warnings.warn(message, UserWarning, stacklevel=2)
     return result

@@ -9,7 +9,6 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core import validation
-from pcs_core.arrays import ignoring_underflow
 from pcs_core.link import make_link
 from pcs_core.sampling import composition_of
 from pcs_oracle._fixed.answers import Function, answer_to, call, parts_of, with_precision
@@ -20,7 +19,6 @@ from pcs_oracle._report import Report
 from pcs_oracle._settings import Settings, refuse_unknown, settings_from
 
 
-@ignoring_underflow
 def check(function: Function, **settings: Any) -> Report:
     """Run function(case) on fixed cases, and compare with the reference.
 
@@ -60,7 +58,6 @@ def assert_matches(function: Function, **settings: Any) -> None:
         warnings.warn(report.text, UserWarning, stacklevel=2)
 
 
-@ignoring_underflow
 def compare(
     value: Any,
     gradient: Any,

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import pcs_ref as pr
-from pcs_core.arrays import ignoring_underflow
 from pcs_oracle._fixed.answers import answer_to, parts_of
 from pcs_oracle._fixed.checks import own_trial
 from pcs_oracle._fixed.comparison import held_against
@@ -21,7 +20,6 @@ RESCALED = (
 )
 
 
-@ignoring_underflow
 def check_result(
     constellation: pr.Constellation,
     channel: Any,

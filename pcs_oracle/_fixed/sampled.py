@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pcs_core.arrays import Array, ignoring_underflow
+from pcs_core.arrays import Array
 from pcs_oracle._cases import Case
 from pcs_oracle._fixed.answers import KINDS, Answer, Function, answer_to, call, with_precision
 from pcs_oracle._fixed.cases import changed, fixed_cases
@@ -24,7 +24,6 @@ LARGEST = 2**15  # samples in a fresh batch, unless the points need more
 RARE_LOSS = 30.0  # bit; what an event that no call met may have cost, times the odds against it
 
 
-@ignoring_underflow
 def check_sampled(
     function: Function, *, calls: int = 200, false_alarm: float = 1e-3, **settings: Any
 ) -> Report:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pcs_core.arrays import ignoring_underflow
 from pcs_core.constellation import coordinates, from_rows
 from pcs_core.matlab import read_matlab
 from pcs_core.validation import as_array, file_content
@@ -60,7 +59,6 @@ def _stated(settings: Settings) -> Settings:
     )
 
 
-@ignoring_underflow
 def vectors(**settings: Any) -> dict[str, Any]:
     """The cases of `check` for these settings, with expected answers, as lists and numbers.
 
@@ -114,7 +112,6 @@ def _settings_in(written: Any) -> Settings:
     return _stated(settings_from(keywords))
 
 
-@ignoring_underflow
 def check_answers(
     path: str | os.PathLike[str] | Mapping[str, Any], *, tolerance: float = 0.0
 ) -> Report:
