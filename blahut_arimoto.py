@@ -184,7 +184,7 @@ def _solve_at(
 ) -> Capacity:
     """One step of the search over scales. A single ring has fewer inputs, and takes no start."""
     problem = _AtPower(link, energy, power, tol)
-    progress.report("trying the scale %.4g", problem.scale)
+    progress.debug("trying the scale %.4g", problem.scale)
     return _solve(problem, tol, rival=rival, start=start if problem.allowed.all() else None)
 
 

@@ -29,9 +29,9 @@ from pcs_core.constellation import (
     require_constellation,
 )
 from pcs_core.imdd_integral import NODES, field_integral
+from pcs_core.link import CONSTRAINTS
 from pcs_core.noise_models import WINDOW, Gaussian, SquareLaw
 from pcs_core.protocols import InputDependent
-from pcs_core.scaling import CONSTRAINTS
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ from pcs_core.derivatives import Derivatives, Job, score_statistics, standard_er
 from pcs_core.distributions import entropy, maxwell_boltzmann, shaped_start
 from pcs_core.fast.backend import Backend
 from pcs_core.files.reading import read_constellation, read_labels, read_probabilities
-from pcs_core.link import Link, make_link
+from pcs_core.link import Link, make_link, peak_shares
 from pcs_core.measured.llrs import llr_rates
 from pcs_core.protocols import Channel, Demapper, log_sigma_gradients
 from pcs_core.results import (
@@ -58,7 +58,6 @@ from pcs_core.sampling import (
     quantize,
     sample_count,
 )
-from pcs_core.scaling import peak_shares
 from pcs_core.truth.best_distribution import best_distribution
 from pcs_core.truth.best_points import best_points
 from pcs_core.truth.boltzmann import best_maxwell_boltzmann

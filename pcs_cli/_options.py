@@ -10,9 +10,8 @@ import pcs_ref as pr
 from pcs_cli import _console, _inspect, _learn, _oracle, _rates, _reproduce
 from pcs_cli._experiments import EXPERIMENTS
 from pcs_cli._inputs import DEMAPPERS, NAMES
-from pcs_core.link import METRICS
+from pcs_core.link import CONSTRAINTS, METRICS
 from pcs_core.sampling import METHODS
-from pcs_core.scaling import CONSTRAINTS
 
 Options = dict[str, dict[str, Any]]
 

@@ -4,8 +4,11 @@ The base modules here have constellations, links, batches, results and checks. T
 truth/, files/ and measured/ import those, and not each other.
 """
 
+import logging
 import sys
 from importlib import import_module
+
+progress = logging.getLogger("pcs_ref.progress")  # tells at the level DEBUG how far a long call is
 
 
 def same_as_in_package(script: str) -> None:

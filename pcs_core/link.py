@@ -18,12 +18,13 @@ from pcs_core.constellation import (
 )
 from pcs_core.noise_models import NoiseModel, is_built_in, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
-from pcs_core.scaling import CONSTRAINTS, scale
+from pcs_core.validation import MAX_MAGNITUDE
 
 NO_LABELS = (
     "BMI needs labels; pass Constellation(points, labels), or read a file with labels='rows' if "
     "its rows are in the order of their labels, or take metric='mi'"
 )
+CONSTRAINTS = ("average", "peak", "none")
 METRICS = {"mi": "mi", "bmi": "bmi", "gmi": "bmi"}  # in optics, the BMI is called the GMI
 _METRIC_NAMES = tuple(METRICS)
 
@@ -198,3 +199,28 @@ def _call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatA
     if result.shape != shape:
         raise ValueError(f"{name} returned shape {result.shape}; it must return {shape}")
     return result
+
+
+# The scale s, which turns the points c into the sent points x = s c
+
+
+def scale(
+    energy: FloatArray, constraint: str | None, p: FloatArray, *, peak: float | None = None
+) -> float:
+    """s for points with |c_m|^2 = energy: it makes the average or the peak power 1."""
+    if constraint not in ("average", "peak"):
+        return 1.0
+    peak = peak or energy.max()
+    power = float(p.dot(energy)) if constraint == "average" else peak
+    if power <= peak / MAX_MAGNITUDE:
+        raise ValueError(
+            "points have no power under p, so they cannot be normalised; "
+            'use a point away from 0, or constraint="none"'
+        )
+    return float(power**-0.5)
+
+
+def peak_shares(energy: FloatArray) -> FloatArray:
+    """The derivative of the peak power in each energy. Points that tie share it equally."""
+    tied = energy >= energy.max() * (1 - 1e-15)  # equal but for rounding
+    return tied / tied.sum()

@@ -22,9 +22,9 @@ from pcs_core.measured.evidence import (
     spot_check,
 )
 from pcs_core.measured.fit import Fit, fit_gain, refitted
+from pcs_core.measured.llrs import bit_scores, summarize
 from pcs_core.measured.over_symbols import lacks_signal, loss_by_misplacement
 from pcs_core.measured.over_time import change
-from pcs_core.measured.scores import bit_scores, summarize
 from pcs_core.noise_models import Gaussian
 from pcs_core.results import Measurement
 

@@ -38,7 +38,7 @@ def _starts(
 ) -> Iterator[FloatArray]:
     """Uniform, the best MB, and then random ones, in turn mildly and strongly uneven."""
     for k in range(first, count):
-        progress.report("start %d of %d", k + 1, count)
+        progress.debug("start %d of %d", k + 1, count)
         if k == 1 or count == 1:
             yield _inside(
                 scan_nu(link, STEPS[0] if link.size > MEDIUM or link.dimensions > 2 else STEPS[1]).p
@@ -87,7 +87,7 @@ def _promising_changes(
     quadrature: Quadrature, p: FloatArray, followed: set[tuple[float, float]]
 ) -> Iterator[FloatArray]:
     """Those of the few highest rates. Mirror images share rate and power, and one is enough."""
-    progress.report("changing bits")
+    progress.debug("changing bits")
 
     def rate_and_power(p: FloatArray) -> tuple[float, float]:
         rate = evaluate(quadrature, p, quadrature.steps[0])[0]
@@ -153,7 +153,7 @@ def _challenge(
             rate, p = reached, climbed
     if best and rate <= to_beat + 1e-10:
         return best
-    progress.report("polishing the best result")
+    progress.debug("polishing the best result")
     found = optimum_at(quadrature, polish(quadrature, p))
     return best if best and best.rate > found.rate - 1e-12 else found
 

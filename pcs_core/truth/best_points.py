@@ -9,9 +9,9 @@ from pcs_core.arrays import LN2, FloatArray, blocks
 from pcs_core.constellation import from_rows, label_integers
 from pcs_core.link import Link
 from pcs_core.results import Optimum
+from pcs_core.truth.integrals import gradient_in_points, rate_and_gradient
 from pcs_core.truth.local_ascent import ascend, evaluate, fine_step, from_roots, search_settings
 from pcs_core.truth.quadrature import Quadrature
-from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
 JITTERS = (0.03, 0.15, 0.3, 0.5)  # of the starts in turn, in distances between neighbours
 
@@ -127,7 +127,7 @@ def best_points(
     starts = count + (apsk is not None)
 
     def result_of(k: int) -> tuple[float, _Shape]:
-        progress.report("moving the points, start %d of %d", k + 1, starts)
+        progress.debug("moving the points, start %d of %d", k + 1, starts)
         jitter = JITTERS[k // 2 % 4 if with_p else k % 4] * spacing
         centres, share = scale * link.points, (1e-3, 0.5)[k % 2] if with_p else 0.0
         if apsk is not None and k == count:
@@ -140,7 +140,7 @@ def best_points(
         return evaluate(quadrature, shape.p, quadrature.steps[2])[0], shape
 
     shape = max(map(result_of, range(starts)), key=lambda it: it[0])[1]
-    progress.report("polishing the best result")
+    progress.debug("polishing the best result")
     step = fine_step(Quadrature(shape.on(link)), shape.p, tolerance=1e-6)
     shape = _climb(link, shape, step, 1e-12 if link.dimensions <= 2 else 1e-8, with_p=with_p)
     moved = replace(shape, points=shape.points / scale).on(link)

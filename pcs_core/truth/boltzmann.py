@@ -51,7 +51,7 @@ def scan_nu(link: Link, step: float | None) -> MaxwellBoltzmann:
             return from_logs(-np.sinh(t) * excess / unit)
 
         def rate(t: float) -> float:
-            progress.report("trying nu = %.3g", np.sinh(t) / unit)
+            progress.debug("trying nu = %.3g", np.sinh(t) / unit)
             return evaluate(quadrature, at(t), step)[0]
 
         rates = {0.0: rate(0.0)}

@@ -134,7 +134,7 @@ class GaussianRule:
             for grid in patch.grids:
                 result.work += sums.add(grid)
                 if result.work > LONG:
-                    progress.report("%.1f million nodes", result.work / 1e6)
+                    progress.debug("%.1f million nodes", result.work / 1e6)
 
             # The mean of a sender's own ln V_m is known.
             own = alone[members] * link.dimensions * patch.variance / (2 * width**2)

@@ -9,8 +9,8 @@ import scipy
 
 from pcs_core.arrays import LN2, FloatArray, softmax
 from pcs_core.link import Link
+from pcs_core.truth.integrals import rate_and_gradient
 from pcs_core.truth.quadrature import STEPS, Quadrature
-from pcs_core.truth.terms import rate_and_gradient
 
 DEPTH = 120.0  # the search keeps ln p within this of its largest entry, where no rate can tell
 FLAT = 1e-11  # bit; a gradient this small is 0 but for the quadrature's rounding

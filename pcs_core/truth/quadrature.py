@@ -18,10 +18,9 @@ from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
 from pcs_core.truth.gaussian_rule import GaussianRule, cheapest_angle, sigmas
 from pcs_core.truth.general_rule import general_integrals
-from pcs_core.truth.integrals import Integrals
+from pcs_core.truth.integrals import Integrals, gradient_in_points, rate_and_gradient
 from pcs_core.truth.nodes import MAX_NODES, Nodes, hermite_nodes, trapezoid_nodes
 from pcs_core.truth.square import split_square
-from pcs_core.truth.terms import gradient_in_points, rate_and_gradient
 
 # Steps, in widths of the density. In up to four dimensions, each has two to three times the nodes
 # of the one before.

@@ -16,8 +16,8 @@ from pcs_core.arrays import LN2, FloatArray
 from pcs_core.distributions import entropy
 from pcs_core.link import Link
 from pcs_core.truth.gaussian_rule import cheapest_angle
+from pcs_core.truth.integrals import rate_and_gradient
 from pcs_core.truth.quadrature import Quadrature, in_nats
-from pcs_core.truth.terms import rate_and_gradient
 
 ACCURACY = 1e-4  # dB
 CURVATURE = 3.0  # 1 / dB; a step errs by at most its square times this
@@ -68,7 +68,7 @@ def snr_for_rate(link: Link, p: FloatArray, rate: float) -> float:
 
 def _rate_at(quadrature: Quadrature, p: FloatArray, snr_db: float, *, tol: float | None) -> _Rate:
     """Without a tol, on the coarse grid."""
-    progress.report("trying %.4f dB", snr_db)
+    progress.debug("trying %.4f dB", snr_db)
     link = quadrature.link
     scale = link.scale(p) * 10 ** (snr_db / 20)
     if tol is None:

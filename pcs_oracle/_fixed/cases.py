@@ -10,7 +10,7 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.arrays import Array
 from pcs_core.constellation import coordinates, from_rows
-from pcs_core.scaling import scale
+from pcs_core.link import scale
 from pcs_oracle._cases import Case
 from pcs_oracle._settings import Settings
 

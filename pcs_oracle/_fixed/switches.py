@@ -14,8 +14,7 @@ import numpy as np
 
 import pcs_ref as pr
 from pcs_core.arrays import LN2, Array
-from pcs_core.link import make_link
-from pcs_core.scaling import peak_shares
+from pcs_core.link import make_link, peak_shares
 from pcs_oracle._fixed.estimators import omega_and_kappa
 from pcs_oracle._fixed.nodes import GaussianModel, LinearizedModel, Model, outputs
 from pcs_oracle._fixed.trial import Trial

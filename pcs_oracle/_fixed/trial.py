@@ -9,8 +9,8 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core.arrays import LN2, Array
 from pcs_core.constellation import coordinates, energies, from_rows
+from pcs_core.link import scale
 from pcs_core.protocols import memoryless
-from pcs_core.scaling import scale
 from pcs_oracle._cases import Case
 from pcs_oracle._fixed.cases import channel_of
 from pcs_oracle._fixed.estimators import (

@@ -8,7 +8,7 @@ import numpy as np
 import pcs_ref as pr
 from pcs_core import validation as check
 from pcs_core.arrays import Array
-from pcs_core.scaling import CONSTRAINTS
+from pcs_core.link import CONSTRAINTS
 from pcs_oracle._autodiff import graph_of
 from pcs_oracle._loss import constants, transmitter
 from pcs_oracle._loss.draws import completed, judge_draws
