@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from pcs_core import progress
-from pcs_core.arrays import LN2, FloatArray, blocks
+from pcs_core.arrays import LN2, FloatArray
 from pcs_core.constellation import from_rows, label_integers
 from pcs_core.link import Link
 from pcs_core.results import Optimum
@@ -70,12 +71,9 @@ def _climb(link: Link, start: _Shape, step: float, gain: float, *, with_p: bool)
 
 
 def _spacing(shape: _Shape) -> float:
-    """The mean distance to the nearest other point; 1 if there is none."""
-    x, nearest = shape.points, np.ones(len(shape.p))
-    for rows in blocks(len(x), len(x)):
-        distances = np.linalg.norm(x[rows, None] - x, axis=2)
-        nearest[rows] = distances.min(axis=1, where=distances > 0, initial=1.0)
-    return float(shape.p @ nearest)
+    """Return the mean distance to the nearest point that lies elsewhere, but at most 1."""
+    distances = scipy.spatial.KDTree(np.unique(shape.points, axis=0)).query(shape.points, 2)[0]
+    return float(shape.p @ np.minimum(distances[:, 1], 1.0))
 
 
 def _apsk(link: Link) -> FloatArray | None:
