@@ -30,7 +30,7 @@ from pcs_core.constellation import (
 )
 from pcs_core.imdd_integral import NODES, field_integral
 from pcs_core.link import CONSTRAINTS
-from pcs_core.noise_models import WINDOW, Gaussian, SquareLaw
+from pcs_core.noise_models import NOISE_OF, WINDOW, Gaussian, SquareLaw
 from pcs_core.protocols import InputDependent
 
 
@@ -51,6 +51,13 @@ class AWGN:
         snr_db = check.real("snr_db", self.snr_db, -check.MAX_SNR_DB, check.MAX_SNR_DB)
         object.__setattr__(self, "snr_db", snr_db)
         check.choice("constraint", self.constraint, CONSTRAINTS)
+
+    @classmethod
+    def _of_any_snr(cls, snr_db: float) -> "AWGN":
+        """Build one without the limits on an argument, which a fibre's own SNR may exceed."""
+        channel = cls.__new__(cls)
+        vars(channel).update(snr_db=snr_db, constraint="average")
+        return channel
 
     def _sigma(self, dimensions: int) -> float:
         return (10 ** (-self.snr_db / 10) / dimensions) ** 0.5
@@ -152,9 +159,7 @@ class Fiber(InputDependent):
         """The channel that this input meets."""
         _, kurtosis = self._power_and_kurtosis(constellation, p)
         snr_db = self.snr_db - 10 / 3 * float(np.log10(self._interference(kurtosis)))
-        channel = AWGN(0)
-        object.__setattr__(channel, "snr_db", snr_db)  # it may lie a little beyond AWGN's limits
-        return channel
+        return AWGN._of_any_snr(snr_db)
 
     def noise_gradients(
         self, constellation: Constellation, p: FloatArray
@@ -283,4 +288,5 @@ def _noise(noise: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
     return z
 
 
+NOISE_OF.update({AWGN: AWGN._noise_model, Fiber: Fiber._noise_model, IMDD: IMDD._noise_model})
 same_as_in_package(__name__)

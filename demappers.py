@@ -34,7 +34,7 @@ from pcs_core.fast.backend import Backend
 from pcs_core.link import Link, make_link
 from pcs_core.measured.capture import Capture, sent_indices
 from pcs_core.measured.evidence import warn
-from pcs_core.noise_models import Gaussian, noise_model, unwrapped
+from pcs_core.noise_models import NOISE_OF, SIMPLEST_OF, Gaussian, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent
 from pcs_core.results import Measurement
 
@@ -320,4 +320,7 @@ def measured_rates(
     return result
 
 
+NOISE_OF[GaussianDemapper] = GaussianDemapper._noise_model
+SIMPLEST_OF[GaussianDemapper] = GaussianDemapper._unwrapped
+SIMPLEST_OF[MaxLogDemapper] = MaxLogDemapper._unwrapped
 same_as_in_package(__name__)

@@ -11,6 +11,13 @@ and differ in the weights omega_n. The score g_n of a sample is the logarithm of
 the sent symbol (MI), or the sum of that over the sent bits (BMI). It is not the score function of
 statistics, which is a derivative. Numbers in brackets are the paper's equations; the symbols are
 those of docs/conventions.md.
+
+Data flow from top to bottom, in four kinds of object:
+
+    Link         the constellation, the channel, the demapper and the metric: a rate, but for p
+    Job          a link with p, and with a batch's counts and weights: an estimate, but for noise
+    Derivatives  the sums over a job's samples: mean scores, and the derivatives of sum omega g
+    Backend      what computes those sums, in chunks: `_sums` below, or a kernel that gives the same
 """
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pcs_core.constellation import (
     require_constellation,
     snapshot,
 )
-from pcs_core.noise_models import NoiseModel, is_built_in, noise_model, unwrapped
+from pcs_core.noise_models import NOISE_OF, NoiseModel, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
 from pcs_core.validation import MAX_MAGNITUDE
 
@@ -27,10 +27,6 @@ NO_LABELS = (
 CONSTRAINTS = ("average", "peak", "none")
 METRICS = {"mi": "mi", "bmi": "bmi", "gmi": "bmi"}  # in optics, the BMI is called the GMI
 _METRIC_NAMES = tuple(METRICS)
-
-
-class MissingMethod(ValueError):
-    """A channel or a demapper lacks one that a gradient needs."""
 
 
 @dataclass(frozen=True)
@@ -144,7 +140,7 @@ def make_link(
     """The last few links of our own channels are kept, since nothing in them can change."""
     require_constellation(constellation)
     constellation, metric = snapshot(constellation), checked_metric(metric)
-    keep = demapper is None and is_built_in(channel)
+    keep = demapper is None and type(channel) in NOISE_OF
     return (_kept_link if keep else _new_link)(constellation, channel, metric, demapper)
 
 
@@ -194,7 +190,7 @@ def _call(model: object, method: str, shape: tuple[int, ...], *arguments: FloatA
     name = f"{type(model).__name__}.{method}"
     answer = getattr(model, method, lambda *_: None)(*arguments)
     if answer is None:
-        raise MissingMethod(f"{name} is missing, and this gradient needs it; define it")
+        raise ValueError(f"{name} is missing, and this gradient needs it; define it")
     result = np.asarray(check.numbers(f"the result of {name}", answer), dtype=np.float64)
     if result.shape != shape:
         raise ValueError(f"{name} returned shape {result.shape}; it must return {shape}")

@@ -1,5 +1,6 @@
 """The kinds of noise that have kernels or a quadrature of their own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,18 +26,19 @@ class SquareLaw:
 
 NoiseModel = Gaussian | SquareLaw | None
 
-
-def is_built_in(model: object) -> bool:
-    """Such a channel or demapper is frozen. A subclass is not one: it may have another density."""
-    return "_noise_model" in vars(type(model))
+# Our own channels and demappers enter themselves here. The key is the exact class, since a subclass
+# may have another density. Each function takes an instance, and the points.
+NOISE_OF: dict[type, Callable[[Any, FloatArray], NoiseModel]] = {}
+SIMPLEST_OF: dict[type, Callable[[Any, FloatArray], Any]] = {}
 
 
 def noise_model(model: object, points: FloatArray) -> NoiseModel:
-    """What a built-in channel or demapper says of itself; None for any other."""
-    return vars(type(model))["_noise_model"](model, points) if is_built_in(model) else None
+    """Return the noise of one of our own channels or demappers, and None for any other."""
+    noise_of = NOISE_OF.get(type(model))
+    return noise_of(model, points) if noise_of else None
 
 
 def unwrapped(demapper: Any, points: FloatArray) -> Any:
-    """The simplest object with the same log-likelihood, by `_unwrapped`, which is not inherited."""
-    method = vars(type(demapper)).get("_unwrapped")
-    return method(demapper, points) if method else demapper
+    """Return the simplest object that has the demapper's log-likelihood."""
+    simplest_of = SIMPLEST_OF.get(type(demapper))
+    return simplest_of(demapper, points) if simplest_of else demapper

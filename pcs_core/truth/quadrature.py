@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pcs_core import validation as check
 from pcs_core.arrays import EPS, LN2, FloatArray
 from pcs_core.constellation import Constellation
-from pcs_core.link import Link, MissingMethod, make_link
+from pcs_core.link import Link, make_link
 from pcs_core.noise_models import WINDOW
 from pcs_core.protocols import Channel, Demapper
 from pcs_core.results import ExactRate
@@ -271,6 +271,14 @@ def _resolution(link: Link) -> float:
     return 1.0 if link.max_log else max(1 / _sharpness(link), 64 ** (-1 / link.dimensions))
 
 
+def _lacks_derivatives(link: Link, rule: str) -> bool:
+    """Tell whether the gradient in p would need a method that the channel or the demapper lacks."""
+    needed = [(it, "log_likelihood_gradients") for it in (link.channel, link.demapper)]
+    if rule == "gauss-hermite":
+        needed.append((link.channel, "transmit_jacobian"))
+    return link.average and not all(hasattr(model, method) for model, method in needed)
+
+
 def exact_rate(
     constellation: Constellation,
     channel: Channel,
@@ -304,35 +312,26 @@ def exact_rate(
     nodes = check.count("nodes", nodes, 1, min(1000, int(MAX_NODES ** (1 / link.dimensions))))
     aim = DEFAULT_TOL[link.dimensions] if tol is None else check.real("tol", tol, 1e-13)
 
-    def integrate(*, value_alone: bool) -> tuple[ExactRate, float]:
-        """With the error of the trapezoid rule."""
-        angle = cheapest_angle(link, p)
-        quadrature = Quadrature(link, keep=False, angle=angle, value_alone=value_alone)
-        refined = quadrature.refine(
-            p,
-            link.scale(p),
-            points_gradient=points_gradient,
-            tolerance=tol and in_nats(aim),
-            extrapolate=link.dimensions > 2,  # where a further step costs more than all before it
-        )
-        integrals, error = refined.integrals, refined.error / LN2
-        value, gradient = rate_and_gradient(link, p, integrals)
-        if rule == "gauss-hermite":
-            truth = value
-            integrals = quadrature.hermite(p, nodes, points_gradient=points_gradient)
-            value, gradient = rate_and_gradient(link, p, integrals)
-            error += abs(value - truth)
-        in_points = gradient_in_points(link, p, integrals) if points_gradient else None
-        result = ExactRate(value, None if value_alone else gradient, error, in_points)
-        return result, refined.error / LN2
-
-    try:
-        result, error = integrate(value_alone=False)
-    except MissingMethod:
-        if points_gradient:
-            raise
-        result, error = integrate(value_alone=True)
+    value_alone = not points_gradient and _lacks_derivatives(link, rule)
+    angle = cheapest_angle(link, p)
+    quadrature = Quadrature(link, keep=False, angle=angle, value_alone=value_alone)
+    refined = quadrature.refine(
+        p,
+        link.scale(p),
+        points_gradient=points_gradient,
+        tolerance=tol and in_nats(aim),
+        extrapolate=link.dimensions > 2,  # where a further step costs more than all before it
+    )
+    integrals, error = refined.integrals, refined.error / LN2
     if error > aim and (tol is not None or not link.max_log):
         message = f"the quadrature's error is about {error:.1g} bit, and not {aim:g}; see .error"
         warnings.warn(message, UserWarning, stacklevel=2)
-    return result
+
+    value, gradient = rate_and_gradient(link, p, integrals)
+    if rule == "gauss-hermite":
+        truth = value
+        integrals = quadrature.hermite(p, nodes, points_gradient=points_gradient)
+        value, gradient = rate_and_gradient(link, p, integrals)
+        error += abs(value - truth)
+    in_points = gradient_in_points(link, p, integrals) if points_gradient else None
+    return ExactRate(value, None if value_alone else gradient, error, in_points)
