@@ -3,7 +3,6 @@
 All arrays are real float64, with D = 1 to 4 coordinates on the last axis.
 """
 
-from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, NoReturn, Protocol
 
 import numpy as np
@@ -52,20 +51,23 @@ class Channel(Demapper, Protocol):
         """
 
 
-class InputDependent(ABC):
-    """A channel whose Gaussian noise depends on the input. `Link.given` settles it for one p."""
+class InputDependent:
+    """A channel whose Gaussian noise depends on the input. `Link.given` settles it for one p.
+
+    It is no ABC, since `isinstance` would then slow every call.
+    """
 
     follows: str
 
-    @abstractmethod
     def given(self, constellation: Constellation, p: FloatArray) -> Channel:
         """The memoryless channel for this input."""
+        raise NotImplementedError
 
-    @abstractmethod
     def noise_gradients(
         self, constellation: Constellation, p: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The derivatives of its ln sigma in p and in the points."""
+        raise NotImplementedError
 
     def _unsettled(self, *_: object) -> NoReturn:
         raise ValueError(

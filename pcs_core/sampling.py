@@ -42,7 +42,7 @@ class Batch:
     def _counts(self) -> IntArray:
         """They are kept beside a small copy of the indices, which PyTorch may have written to."""
         counted, counts = vars(self).get("_counted", (None, None))
-        if counted is None or (counted != self.indices).any():
+        if counted is None or np.count_nonzero(counted != self.indices):
             indices = self.indices  # in blocks, as bincount copies read-only input
             size, parts = int(indices.max()) + 1, blocks(len(indices), 1)
             counts = sum(np.bincount(indices[part], minlength=size) for part in parts)
@@ -69,9 +69,10 @@ def composition_of(batch: Batch, link: Link, *, weighted_by: FloatArray | None) 
     counts = np.zeros(link.size, dtype=np.int64)
     counts[: len(present)] = present
     if weighted_by is not None and np.count_nonzero(counts) < link.size:
-        for m in np.flatnonzero((weighted_by > 0) & (counts == 0))[:1]:
+        lacking = np.flatnonzero((weighted_by > 0) & (counts == 0))
+        if len(lacking):
             raise ValueError(
-                f"batch lacks symbol {m}, whose p is not 0; use draw_batch, or aref_rate"
+                f"batch lacks symbol {lacking[0]}, whose p is not 0; use draw_batch, or aref_rate"
             )
     return counts
 

@@ -68,28 +68,23 @@ class Backend:
         self, in_numpy: Summing, job: Job, indices: IntArray, noise: FloatArray
     ) -> Derivatives:
         """What in_numpy(job, indices, noise) would give."""
-        chunks = _chunks(len(indices), job.link.size)
-        left = np.ones(len(indices), dtype=bool)  # a kernel clears the samples that it takes
+        link, kernel = job.link, None
+        chunks = _chunks(len(indices), link.size)
+        worthwhile = len(indices) * link.size * _cost(job) >= self.least_work
+        if worthwhile and link.true_noise and link.assumed_noise and (kernels := self._kernels()):
+            kernel = kernels.for_batch(job)
 
-        def with_kernel(chunk: slice) -> Derivatives:
-            return kernel(indices[chunk], noise[chunk], left[chunk])
+        def of_chunk(chunk: slice) -> Derivatives:
+            sent, z = indices[chunk], noise[chunk]
+            left = np.ones(len(sent), dtype=bool)  # a kernel clears the samples that it takes
+            parts = [kernel(sent, z, left)] if kernel else []
+            if np.count_nonzero(left):
+                sent, z = sent[left], z[left]
+                for rows in blocks(len(sent), link.size):
+                    parts = [merged([*parts, in_numpy(job, sent[rows], z[rows])])]
+            return parts[0]
 
-        def with_numpy(chunk: slice) -> list[Derivatives]:
-            rows = chunk.start + np.flatnonzero(left[chunk])
-            total: list[Derivatives] = []  # none, or one
-            for block in blocks(len(rows), job.link.size):
-                total = [merged([*total, in_numpy(job, indices[rows[block]], noise[rows[block]])])]
-            return total
-
-        parts: list[Derivatives] = []
-        worthwhile = len(indices) * job.link.size * _cost(job) >= self.least_work
-        has_kernel = job.link.true_noise and job.link.assumed_noise
-        kernels = self._kernels() if worthwhile and has_kernel else None
-        if kernels and (kernel := kernels.for_batch(job)):
-            parts = self._each(with_kernel, chunks)
-        if np.count_nonzero(left):
-            parts += [it for total in self._each(with_numpy, chunks) for it in total]
-        return merged(parts)
+        return merged(self._each(of_chunk, chunks))
 
     def demapped(
         self, in_numpy: Demapping, link: Link, p: FloatArray, y: FloatArray, sent: IntArray
