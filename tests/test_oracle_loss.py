@@ -50,6 +50,20 @@ def test_no_random_right_loop_fails_and_most_pass(seeds):
     assert "FAILED" not in verdicts and verdicts.count("PASSED") >= 0.85 * len(seeds)
 
 
+@pytest.mark.parametrize("seed", [5753, 5942, 20044])
+def test_posteriors_that_are_1_but_for_rounding_do_not_fail(seed):
+    assert verdict(judged(random_loop(seed))) == "INCONCLUSIVE"
+
+
+def test_weights_that_an_epsilon_moves_do_not_hide_uniform_draws():
+    assert judged(random_loop(30015, "wrong_sampler")).mistakes == ["wrong_sampler"]
+
+
+def test_a_draw_that_may_be_in_the_graph_is_not_called_a_missing_term():
+    report = judged(random_loop(7009, "straight_through"))
+    assert not report.passed and "missing_sampling_term" not in report.mistakes
+
+
 CLEAR = {
     "mean_over_bits": {"metric": "bits"},
     "missing_noise_term": {"channel": "fiber"},

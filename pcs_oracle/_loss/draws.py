@@ -84,7 +84,7 @@ def judge_draws(step: Step, weights: Weights) -> Iterator[Finding]:
         yield Finding("The batch is too small to test its draws.", unjudged="sampler")
     elif not are_drawn_from(step.counts[tested], due[tested]):
         yield Finding(_largest_deviation(step, due, tested), mistake="wrong_sampler")
-    elif weights.follow_p:
+    else:
         yield from _against_the_rival(step, due)
 
 

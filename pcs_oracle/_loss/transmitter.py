@@ -20,6 +20,12 @@ DRAW_IN_THE_GRAPH = Finding(
     "A gradient reaches the parameters of p through the draw of the symbols.",
     mistake="straight_through",
 )
+DRAW_MAY_BE_IN_THE_GRAPH = Finding(
+    "In the graph, p does more to x than to scale and centre it, as it does in a "
+    "straight-through draw. Detach the draw. If the points are meant to depend on p, "
+    "check the step with p detached in the mapper.",
+    unjudged="transmitter",
+)
 
 
 def points_of(step: Step, x: Array) -> Array | None:
@@ -141,12 +147,7 @@ def judge_dependence_on_p(step: Step, x: Array, points: Array) -> Iterator[Findi
     # Any other movement of the points.
     movement = _without_scale(step, points, step.rng.standard_normal(points.shape), or_shift=True)
     if not shift_is_right or not vanishes(EXACTLY_STILL, x=movement.take(step.symbol, axis=0)):
-        yield Finding(
-            "In the graph, p does more to x than to scale and centre it, as it does in a "
-            "straight-through draw. Detach the draw. If the points are meant to depend on p, "
-            "check the step with p detached in the mapper.",
-            unjudged="transmitter",
-        )
+        yield DRAW_MAY_BE_IN_THE_GRAPH
 
 
 def _within_symbols(step: Step, dimensions: int) -> Array:

@@ -114,7 +114,8 @@ def _judge(step: Step, channel: Any, constraint: str, *, use_grad: bool) -> Repo
     if ratio(by_hand[others], step.through_output[0][others]) > limit_of_misfit(step):
         on_gradient = [STORED_DOES_NOT_FIT]
     elif step.trains_p:
-        is_soft = transmitter.DRAW_IN_THE_GRAPH in on_x
+        draws = transmitter.DRAW_IN_THE_GRAPH, transmitter.DRAW_MAY_BE_IN_THE_GRAPH
+        is_soft = any(it in on_x for it in draws)
         on_gradient = judge_gradient(step, fit, weights.values, by_hand, has_soft_draw=is_soft)
     if on_gradient in ([NO_FORM_FITS], [STORED_DOES_NOT_FIT]):  # these may be no weights at all
         on_weights = _without_names(on_weights)

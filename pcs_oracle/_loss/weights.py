@@ -20,6 +20,7 @@ from pcs_oracle._loss.step import Step
 EXACT = 2e-3  # a relative misfit below this is rounding, or an epsilon in a logarithm
 LEAST_POSTERIOR = 1e-4  # below this, an epsilon in a logarithm would change a sample's slope
 LEAST_SAMPLES = 8  # fewer samples than these fit any reading
+OTHER_WEIGHT = 0.1  # relative; readings that fit alike must not differ by more in a weight
 
 TOO_FEW_ERRORS = Finding(
     "Too few samples are in doubt to show what the loss does with them. Check a step at an SNR at "
@@ -58,8 +59,12 @@ def measure_weights(step: Step) -> Fit | Finding:
     """Return the reading that fits, with its weights; or else the finding why there is none."""
     trial = step.trial  # each reading is tried on these, and the best then on all
     fits = [_fit(step, reading, [trial]) for reading in readings(step)]
+    # Probabilities near 0 and 1 fit as logits too, so that reading counts only if they do not fit.
+    as_probabilities = [it for it in fits if it.reading.holds == "probabilities"]
+    if not all(limit_of_misfit(step) < it.misfit < np.inf for it in as_probabilities):
+        fits = as_probabilities if step.output.max() <= 1 else fits
     least = min(it.misfit for it in fits)
-    if least == np.inf or _is_all_zeros_and_ones(step.output[trial]):
+    if least == np.inf:
         return TOO_FEW_ERRORS
 
     best, *rivals = [it for it in fits if it.misfit <= max(1.5 * least, 3 * step.rounding, 1e-6)]
@@ -79,6 +84,8 @@ def measure_weights(step: Step) -> Fit | Finding:
             "a little training.",
             unjudged="value",
         )
+    if any((np.abs(it.weights / best.weights - 1) > OTHER_WEIGHT).any() for it in rivals):
+        return TOO_FEW_ERRORS
     if np.nanmin(best.sign * best.weights) <= 0:
         return Finding(
             "The loss does not weight all symbols' scores with the same sign. If a score "
@@ -86,12 +93,6 @@ def measure_weights(step: Step) -> Fit | Finding:
             unjudged="value",
         )
     return best
-
-
-def _is_all_zeros_and_ones(output: Array) -> bool:
-    """Tell whether the output holds probabilities that are all sure. Those fit several readings."""
-    distances = np.minimum(output, 1 - output)
-    return bool(distances.min() >= 0 and np.count_nonzero(distances > 1e-6) < LEAST_SAMPLES)
 
 
 def _fit(step: Step, reading: Reading, parts: list[Array] | list[slice]) -> Fit:
