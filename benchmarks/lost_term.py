@@ -39,8 +39,8 @@ def linear_demapper(cure, step, seed, steps=3000, size=2048):
 
 
 def stepping_weights(optimizer, step, *, removed, size=4096):
-    """Algorithm 1 for 8-PAM at 12 dB on the paper's (3), with or without its part along p."""
-    c, channel, p = pr.pam(8), pr.AWGN(12), np.full(8, 1 / 8)
+    """Algorithm 1 for 16-QAM at 8 dB on the paper's (3), with or without its part along p."""
+    c, channel, p = pr.qam(16), pr.AWGN(8), np.full(16, 1 / 16)
     rng = np.random.default_rng(1)
     for _ in range(100):
         q = pr.quantize(p, size) / size
@@ -58,10 +58,14 @@ def stepping_weights(optimizer, step, *, removed, size=4096):
 
 def main():
     torch.set_num_threads(1)
-    print(f"8-PAM at 12 dB: capacity {pr.capacity(pr.pam(8), pr.AWGN(12)).lower:.3f}")
-    for optimizer, step in [(torch.optim.SGD, 0.05), (torch.optim.Adam, 0.005)]:
+    print(f"16-QAM at 8 dB: capacity {pr.capacity(pr.qam(16), pr.AWGN(8)).lower:.3f}")
+    for optimizer, step in [
+        (torch.optim.SGD, 0.05),
+        (torch.optim.Adam, 0.005),
+        (torch.optim.Adam, 0.05),
+    ]:
         rates = [stepping_weights(optimizer, step, removed=it) for it in (True, False)]
-        print(f"{optimizer.__name__}: {rates[0]:.3f} without the part along p, {rates[1]:.3f} with")
+        print(f"{optimizer.__name__} at {step}: the part along p costs {rates[0] - rates[1]:.3f}")
     print("MI in bit below capacity: without the sampling term; uniform")
     for c, constraint in [(pr.pam(8), "average"), (pr.qam(64), "average"), (pr.pam(8), "peak")]:
         for snr_db in (0, 6, 12, 18):

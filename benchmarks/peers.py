@@ -1,4 +1,4 @@
-"""The weighted rate with its gradient by autodiff, and LLRs, written for speed.
+"""The weighted rate with its gradient by autodiff, written for speed.
 
 The exponent is one matrix product, the bit posteriors are another, and nothing is N x M x K.
 """
@@ -37,18 +37,12 @@ def _log_own_classes(mass, own):
     return jnp.log(jnp.where(own > 0, mass, 1)).sum(1)
 
 
-def jax_dense(c, channel, p, batch, metric, dtype=np.float64, mismatch=1.0, max_log=False):
-    """mismatch is the demapper's variance over the channel's."""
-
+def jax_dense(c, channel, p, batch, metric, dtype=np.float64):
     def scores(p, scale, y, indices, points, classes, variance):
-        x, variance = scale * points, mismatch * variance
+        x = scale * points
         a = y @ (x.T / variance) + (jnp.log(p) - (x**2).sum(1) / (2 * variance))
         if metric == "mi":
             return jnp.take_along_axis(a, indices[:, None], 1)[:, 0] - jax.nn.logsumexp(a, 1)
-        if max_log:
-            one, zero = jnp.split(jnp.stack([a[:, it > 0].max(1) for it in classes.T], 1), 2, 1)
-            signs = jnp.asarray(1.0 - 2 * c.labels)[indices]
-            return jax.nn.log_sigmoid(signs * (zero - one)).sum(1)
         return _log_own_classes(jax.nn.softmax(a) @ classes, jnp.asarray(classes)[indices])
 
     return _jitted(scores, c, channel, p, batch, dtype)
@@ -72,20 +66,6 @@ def jax_grid(c, channel, p, batch, metric):
         return sum(map(_log_own_classes, masses, own)) - 2 * half * total
 
     return _jitted(scores, c, channel, p, batch, np.float64)
-
-
-def jax_llrs(c, x, p, y, n0):
-    """For the sent points x and complex y. An LLR beyond 700 would come out infinite."""
-    x, classes = np.column_stack([x.real, x.imag]), np.hstack([1.0 - c.labels, c.labels])
-
-    @jax.jit
-    def llrs(y):
-        a = y @ (2 * x.T / n0) + (np.log(p) - (x**2).sum(1) / n0)
-        zero, one = jnp.split(jnp.exp(a - a.max(1, keepdims=True)) @ classes, 2, 1)
-        return jnp.log(zero / one)
-
-    y = jnp.asarray(np.column_stack([y.real, y.imag]))
-    return lambda: jax.block_until_ready(llrs(y))
 
 
 def torch_dense(c, channel, p, batch, metric):

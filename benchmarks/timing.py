@@ -71,18 +71,6 @@ def turned_pair(size):
     return pr.Constellation(points @ turn, np.hstack([c.labels[first], c.labels[second]]))
 
 
-def shaped_in_4d(snr_db=10, steps=600):
-    """256 points, geometrically shaped for the BMI by sampled gradients, from a pair of 16-QAMs."""
-    c, channel, rng = turned_pair(16), pr.AWGN(snr_db), np.random.default_rng(0)
-    points = c.points + rng.standard_normal(c.points.shape)
-    for size in np.geomspace(0.3, 0.01, steps):
-        c = pr.Constellation(points, c.labels)
-        batch = pr.draw_batch(c, channel, None, 2**13, rng=rng)
-        uphill = pr.weighted_rate(c, channel, None, batch, metric="bmi", points_gradient=True)
-        points = points + size * uphill.points_gradient / uphill.points_gradient.std()
-    return c
-
-
 def print_hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text("utf-8").splitlines() if info.exists() else []

@@ -1,4 +1,20 @@
-"""The integral behind the IM/DD density, accurate far into its tails."""
+"""The integral behind the IM/DD density, accurate far into its tails.
+
+With u = x + sigma1 z_0, the density is the integral of N(u; x, sigma1^2) N(y; u^2, sigma2^2) du.
+It is even in x. For x >= 0 and u >= 0, the exponent has one maximum, at the largest root of
+
+    u - x + 2 rho^2 u (u^2 - y) = 0,        rho = sigma1 / sigma2.
+
+The exponent is a quartic, so its expansion about that mode ends. With u = mode + sigma1 v and
+beta = x / mode, it lies below its maximum by exactly
+
+    v^2 (beta + rho^2 (mode + u)^2) / 2.
+
+Either term bounds the range of v that matters. The half u < 0 is the same times
+exp(-2 u x / sigma1^2), and the sum of both halves is smooth and even. So 64 midpoints on that range
+reach rounding level, however far out y lies. Differentiating under the integral gives
+dl/dy = -E[y - u^2] / sigma2^2 and, with du/dx = 1, dl/dx = E[2 u (y - u^2)] / sigma2^2.
+"""
 
 import numpy as np
 
@@ -9,15 +25,7 @@ _DEPTH = 9.0  # the integral over u ends where its integrand has fallen by exp(-
 
 
 def field_integral(y: FloatArray, x: FloatArray, sigma1: float, sigma2: float) -> FloatArray:
-    """IM/DD's l, dl/dx and dl/dy, for y (N, 1) and x (1, M) >= 0; see docs/derivation.md.
-
-    On u >= 0 the integrand has one peak, at u = mode. With u = mode + sigma1 v it is exactly
-
-        peak * exp(-v^2 (beta + rho^2 (mode + u)^2) / 2),    rho = sigma1 / sigma2,
-
-    and u < 0 adds its mirror image. The midpoint rule covers the peak, wherever it lies, so the
-    tails are as accurate as the centre.
-    """
+    """IM/DD's l, dl/dx and dl/dy, for y (N, 1) and x (1, M) >= 0."""
     constant = np.log(2 * np.pi * sigma2**2) / 2
     rho = sigma1 / sigma2
     if sigma1 == 0 or rho * max(x.max(), sigma1) < 1e-100:

@@ -4,9 +4,13 @@ import re
 import shlex
 import shutil
 
+import distribution_matcher
+import fading
+import numpy as np
 import pytest
 from support import DATA, ROOT, close, crossing, python, slow
 
+import pcs_ref as pr
 from pcs_cli import _options
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -66,3 +70,15 @@ def test_the_first_command_prints_what_the_readme_shows(run):
         numbers = [list(map(float, number.findall(it)))[-3:] for it in (yours, ours)]
         # A learned rate that is 1e-4 bit off moves the gain by 3e-4 dB, and it has three decimals.
         close(*numbers, 2e-3 if "gain" in ours else 1e-4 if "learned" in ours else 2e-6)
+
+
+def test_the_example_of_a_matcher_has_the_rate_loss_of_its_six_sequences():
+    counts, rate_loss = distribution_matcher.composition_and_rate_loss([0.5, 0.5, 0], 4)
+    assert counts.tolist() == [2, 2, 0] and rate_loss == 1 - 2 / 4
+
+
+def test_the_example_of_fading_gives_the_mean_rate_over_the_gains():
+    gains = -np.log(1 - (np.arange(200) + 0.5) / 200)  # |h|^2 is exponential
+    rates = [pr.exact_rate(pr.pam(2), pr.AWGN(5 + 10 * np.log10(it))).value for it in gains]
+    found = fading.faded_bmi(pr.qam(4), np.full(4, 0.25), 5)
+    close(found.bmi, 2 * np.mean(rates), 4 * found.bmi_standard_error)

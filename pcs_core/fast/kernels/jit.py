@@ -14,10 +14,15 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Multiply and add may fuse. Sums keep their order, and NaN and infinity their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 # A call would reach whichever copy of a part was loaded first. Copies may round differently, so a
 # seed would give other bits once the kernel came from the cache.
-_INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INLINED = {"forceinline": True, "no_cpython_wrapper": True}
 # Numba's cache notices edits only in a kernel's own file, so each name covers all of fast/.
 _CHECKSUM = zlib.crc32(
     b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
