@@ -49,7 +49,8 @@ def point_indices(
 
 
 def has_repeats(points: FloatArray) -> bool:
-    return len(np.unique(points, axis=0)) < len(points)
+    rows = points[np.lexsort(points.T)]  # far quicker than np.unique along an axis
+    return bool((rows[1:] == rows[:-1]).all(axis=1).any())
 
 
 def bits_between_neighbours(constellation: Constellation, bits: IntArray) -> float:

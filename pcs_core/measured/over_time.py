@@ -85,7 +85,8 @@ def change(
     by_chance = _shuffled_gains(sent, y, expected, count)
     spread = max(by_chance.std(ddof=1) / np.sqrt(2 * freedom), 1 / (2 * len(y)))
     excess = gain - by_chance.mean()
-    if excess < LEAST_COST * LN2 + (limit - freedom) * spread:
+    margin = (limit - freedom) * spread
+    if excess < max(margin, LEAST_COST * LN2 + margin / 2):
         return None
 
     cost = _near_the_entropy(excess / LN2, y.shape[1], entropy, rate())
