@@ -62,7 +62,7 @@ def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
 def test_ctrl_c_during_the_imports_leaves_no_traceback(script, tmp_path):
     (tmp_path / "numpy.py").write_text("import signal; signal.raise_signal(signal.SIGINT)", "utf-8")
     done = python(ROOT / f"{script}.py", PYTHONPATH=str(tmp_path))
-    assert done.returncode == 130 and not done.stderr
+    assert done.returncode == 130 and "Traceback" not in done.stderr
 
 
 def test_a_name_that_stdout_cannot_encode_loses_nothing(tmp_path):

@@ -190,9 +190,12 @@ for demapper in (None, pr.MaxLogDemapper(inputs[1])):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_child_works():
-    fork = "import multiprocessing as m; agrees(size=9000)\n"
-    fork += (
-        "with m.get_context('fork').Pool(1) as pool: print(pool.apply(agrees, (), {'size': 9000}))"
-    )
-    assert python("-c", AGREES + fork).stdout == "True\n"
+def test_a_forked_child_works_on_threads_of_its_own():
+    fork = """
+import multiprocessing, threading
+def in_the_child():
+    return agrees(size=20_000), threading.active_count() > 1
+agrees(size=20_000)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(*pool.apply(in_the_child))"""
+    assert python("-c", AGREES + fork).stdout == "True True\n"
