@@ -1,4 +1,4 @@
-"""Open the pickles of earlier releases. Run as a script, it opens them all."""
+"""Open the pickles of earlier releases. Run as a script, it opens those that suit any install."""
 
 import pickle
 from pathlib import Path
@@ -32,4 +32,5 @@ def stored(folder, name):
 
 if __name__ == "__main__":
     for path in DATA.glob("pickles-*/*.pickle"):
-        assert repr(stored(path.parent, path.stem))
+        if path.stem != "checkout":  # that one names the scripts, which only a checkout has
+            assert repr(stored(path.parent, path.stem))
