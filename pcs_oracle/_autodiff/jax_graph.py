@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from pcs_core import validation as check
 from pcs_core.arrays import Array
@@ -45,6 +45,7 @@ class JaxGraph(Graph):
             *self.leaves
         )
         self.variables = dict(zip(sorted(shapes), self.program.jaxpr.outvars, strict=True))
+        self.program = _with_draws_fixed(self.program, self.leaves)
         self.arrays = self._arrays(self.leaves, {})
         self.values = {
             name: check.numbers(name, it, infinite=True) for name, it in self.arrays.items()
@@ -113,6 +114,39 @@ def _named_arrays(result: Any) -> dict[str, Any]:
     loss, named = result
     arrays = {name: named[name] for name in NAMES if named.get(name) is not None}
     return {name: jnp.asarray(it) for name, it in {"loss": loss, **arrays}.items()}
+
+
+def _with_draws_fixed(program: Any, leaves: list[Any]) -> Any:
+    """Return the program with all that can carry no gradient computed once, as its constants.
+
+    Each product runs the program anew, and drawing the symbols would take most of that time.
+    """
+    jaxpr, kept = program.jaxpr, []
+    named = set(_variables(jaxpr.outvars))
+    varying = {*jaxpr.invars, *filter(_is_inexact, named)}  # zeros are added to the named arrays
+    for equation in jaxpr.eqns:
+        is_reached = not varying.isdisjoint(_variables(equation.invars))
+        floats = [it for it in equation.outvars if _is_inexact(it)]
+        if floats and (is_reached or not named.isdisjoint(floats)):
+            varying.update(floats)
+            kept.append(equation)
+
+    needed, equations = set(named), []
+    for equation in reversed(kept):
+        if not needed.isdisjoint(equation.outvars):
+            needed = needed.difference(equation.outvars).union(_variables(equation.invars))
+            equations.append(equation)
+    fixed = list(needed.difference(jaxpr.invars))
+    values = _run(jaxpr.replace(outvars=fixed), program.consts, leaves, {})
+    return ClosedJaxpr(jaxpr.replace(constvars=fixed, eqns=equations[::-1]), values)
+
+
+def _variables(atoms: Sequence[Any]) -> list[Any]:
+    return [it for it in atoms if not isinstance(it, Literal)]
+
+
+def _is_inexact(variable: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(variable.aval, "dtype", int), jnp.inexact))
 
 
 def _run(jaxpr: Any, constants: Any, arguments: Any, added: dict[Any, Any]) -> list[Any]:
