@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 import pcs_ref as pr
 from pcs_cli._console import notice
 from pcs_core.constellation import coordinates, energies
+from pcs_core.files.operating_points import Place, StoredPoint, Sweep
 from pcs_core.files.reading import naming, read_sweep, read_sweep_of_p, with_labels
 from pcs_core.link import scale
-from pcs_core.operating_points import Place, StoredPoint, Sweep
 from pcs_core.protocols import memoryless
 from pcs_core.validation import distribution
 

@@ -20,10 +20,6 @@ from pcs_core.noise_models import NOISE_OF, NoiseModel, noise_model, unwrapped
 from pcs_core.protocols import Channel, Demapper, InputDependent, memoryless
 from pcs_core.validation import MAX_MAGNITUDE
 
-NO_LABELS = (
-    "BMI needs labels; pass Constellation(points, labels), or read a file with labels='rows' if "
-    "its rows are in the order of their labels, or take metric='mi'"
-)
 CONSTRAINTS = ("average", "peak", "none")
 METRICS = {"mi": "mi", "bmi": "bmi", "gmi": "bmi"}  # in optics, the BMI is called the GMI
 _METRIC_NAMES = tuple(METRICS)
@@ -152,7 +148,10 @@ def _new_link(
     constellation: Constellation, channel: Channel, metric: str, demapper: Demapper | None
 ) -> Link:
     if metric == "bmi" and constellation.labels is None:
-        raise ValueError(NO_LABELS)
+        raise ValueError(
+            "BMI needs labels; pass Constellation(points, labels), or read a file with "
+            "labels='rows' if its rows are in the order of their labels, or take metric='mi'"
+        )
     _require("channel", channel, "constraint", "transmit", "log_likelihood", "output_window")
     check.choice("channel.constraint", channel.constraint, CONSTRAINTS)
     demapper = channel if demapper is None else demapper

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcs_core.arrays import FloatArray, IntArray
 from pcs_core.constellation import Constellation, bit_classes, coordinates, label_integers
+from pcs_core.matching import has_repeats
 
 
 class Layout(NamedTuple):
@@ -66,7 +67,7 @@ def _layout(
 
 def _grid_layout(points: FloatArray, bits: IntArray) -> Layout | None:
     """Rows by I and columns by Q, if distinct complex points fill at least half of that grid."""
-    if points.shape[1] != 2 or len(np.unique(points, axis=0)) < len(points):
+    if points.shape[1] != 2 or has_repeats(points):
         return None
     if len(np.unique(points[:, 0])) * len(np.unique(points[:, 1])) > 2 * len(points):
         return None

@@ -13,9 +13,9 @@ import numpy as np
 from pcs_core.files import literal, saved
 from pcs_core.files.cells import number, refuse_oversized, split_lines
 from pcs_core.files.columns import Column, are_distributions, role_of, setting_of
+from pcs_core.files.operating_points import Sweep
 from pcs_core.files.table import read_table
 from pcs_core.matlab import TOO_LARGE, read_matlab
-from pcs_core.operating_points import Sweep
 from pcs_core.validation import MAX_FILE_BYTES, MAX_POINTS
 
 _WORKBOOKS = (b"xl/workbook.", b"opendocument.spreadsheet")  # in the archives of Excel and Calc

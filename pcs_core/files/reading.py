@@ -18,10 +18,10 @@ from pcs_core.files import roles
 from pcs_core.files.columns import role_of
 from pcs_core.files.formats import Content, parse
 from pcs_core.files.joining import join, rows_of_points
+from pcs_core.files.operating_points import At, StoredPoint, Sweep, span_of
 from pcs_core.files.plausibility import doubts_about, row_numbers_as_labels
 from pcs_core.files.sweeps import Part, split
 from pcs_core.matching import has_repeats
-from pcs_core.operating_points import At, StoredPoint, Sweep, span_of
 
 Path = str | os.PathLike[str]
 _notice = logging.getLogger("pcs_ref").warning  # reaches stderr unless logging is set otherwise

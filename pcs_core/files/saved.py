@@ -11,8 +11,8 @@ from pcs_core import validation as check
 from pcs_core.constellation import COORDINATE_NAMES, from_rows
 from pcs_core.files.cells import split_lines
 from pcs_core.files.columns import as_labels, role_of
+from pcs_core.files.operating_points import StoredPoint, Sweep
 from pcs_core.files.table import read_table
-from pcs_core.operating_points import StoredPoint, Sweep
 
 FORMAT = "pcs-ref-results"
 _PLACE = ("snr_db", "sigma1", "sigma2")

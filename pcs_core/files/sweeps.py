@@ -17,7 +17,7 @@ import numpy as np
 from pcs_core import validation as check
 from pcs_core.arrays import Array
 from pcs_core.files.columns import Column, are_distributions, role_of, setting_of, snr_in, titles
-from pcs_core.operating_points import Place, span_of
+from pcs_core.files.operating_points import Place, span_of
 
 ALIKE = 0.9  # the correlation of one constellation's levels at two SNRs; I and Q have far less
 

@@ -126,7 +126,8 @@ class Capture:
     @cached_property
     def _spot_check(self) -> "Capture":
         some = spot_check(len(self.y))
-        return replace(self, sent=self.sent[some], y=self.y.take(some, axis=0))
+        y = self.y.take(some, axis=0)  # quicker than [some]
+        return replace(self, sent=self.sent[some], y=y)
 
     def _gain_of_a_fit(self) -> list[str]:
         """A warning, if it is clear."""

@@ -211,13 +211,13 @@ def _rate(source: float, scores: FloatArray) -> tuple[float, float]:
 
 
 def summarize(
-    source: float, symbol_scores: FloatArray | None, bit_scores: FloatArray | None, bits: int
+    source: float, of_symbols: FloatArray | None, of_bits: FloatArray | None, bits: int
 ) -> Measurement:
     """source is the entropy in bit, the scores are in nats, and bits is K."""
-    mi, mi_error = (None, None) if symbol_scores is None else _rate(source, symbol_scores)
-    if bit_scores is None:
+    mi, mi_error = (None, None) if of_symbols is None else _rate(source, of_symbols)
+    if of_bits is None:
         return Measurement(source, mi, mi_error, None, None, None, None)
-    bmi, error = _rate(source, bit_scores)
+    bmi, error = _rate(source, of_bits)
     return Measurement(source, mi, mi_error, bmi, error, 1 - (source - bmi) / bits, error / bits)
 
 

@@ -196,19 +196,15 @@ class Quadrature:
         square = split_square(self.link.given(p))
         if square is None or not p.all() or refined.error <= 2 * tolerance:
             return refined
-        marginals = [np.bincount(levels, p).astype(float) for levels in square.cells]
-        product = marginals[0][square.cells[0]] * marginals[1][square.cells[1]]
+        rows, columns = square.cells
+        of_i, of_q = (np.bincount(levels, p).astype(float) for levels in square.cells)
+        product = of_i[rows] * of_q[columns]
         if not np.allclose(product, p, rtol=PRODUCT, atol=0):
             return refined
         axis = Quadrature(square.axis, keep=False)
         refine = partial(axis.refine, scale=scale, tolerance=tolerance / 2, gradient=False)
-        i = refine(marginals[0])
-        q = (
-            i
-            if np.allclose(marginals[0], marginals[1], rtol=8 * EPS, atol=0)
-            else refine(marginals[1])
-        )
-        rows, columns = square.cells
+        i = refine(of_i)
+        q = i if np.allclose(of_i, of_q, rtol=8 * EPS, atol=0) else refine(of_q)
         integrals = replace(
             refined.integrals,
             mean_score=i.integrals.mean_score[rows] + q.integrals.mean_score[columns],

@@ -61,8 +61,9 @@ def measure_weights(step: Step) -> Fit | Finding:
     fits = [_fit(step, reading, [trial]) for reading in readings(step)]
     # Probabilities near 0 and 1 fit as logits too, so that reading counts only if they do not fit.
     as_probabilities = [it for it in fits if it.reading.holds == "probabilities"]
-    if not all(limit_of_misfit(step) < it.misfit < np.inf for it in as_probabilities):
-        fits = as_probabilities if step.output.max() <= 1 else fits
+    are_ruled_out = all(limit_of_misfit(step) < it.misfit < np.inf for it in as_probabilities)
+    if not are_ruled_out and step.output.max() <= 1:
+        fits = as_probabilities
     least = min(it.misfit for it in fits)
     if least == np.inf:
         return TOO_FEW_ERRORS

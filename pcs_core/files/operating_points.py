@@ -34,7 +34,7 @@ class Sweep:
     note: str
     channel: dict[str, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def places(self) -> list[Place]:
         return [it.place for it in self.points if it.place]
 
