@@ -50,3 +50,20 @@ class Locking:
 link = pr.qam(16), pr.AWGN(9, "peak"), None, batch
 print(np.isfinite(pr.weighted_rate(*link, demapper=Locking(), workers=2).value))"""
     assert printed(code) == ["True"]
+
+
+def test_no_helper_works_on_after_a_call_has_raised():
+    code = """
+import time
+from pcs_core.fast import threads
+begun, ended = threading.Event(), []
+def task(_):
+    if threading.current_thread() is threading.main_thread():
+        begun.wait()
+        raise KeyError
+    begun.set(), time.sleep(0.2), ended.append(True)
+try:
+    threads.run(task, [0, 1], workers=2)
+except KeyError:
+    print(bool(ended))"""
+    assert printed(code) == ["True"]

@@ -62,8 +62,10 @@ def run(function: Callable[[Item], Result], items: Sequence[Item], workers: int)
                 pass
 
     helpers = [offer(work) for _ in range(min(workers, len(items)) - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    try:
+        work()
+    finally:  # also after an error, so that no helper works on once the call has ended
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
     return results
