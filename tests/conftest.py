@@ -38,10 +38,12 @@ def libraries_are_not_searched():
 def each_kernel_has_one_signature():
     yield
     if choice := sys.modules.get("pcs_core.fast.kernels.choice"):
+        from pcs_core.fast.kernels import jit
+
         names = "awgn_grid awgn_points awgn_max_log imdd_table imdd_max_log gaussian_demap"
         for name in names.split():
             for axes in (2, 4):
-                assert len(choice.compiled(getattr(choice, name), axes).signatures) <= 1, name
+                assert len(jit.dispatcher(getattr(choice, name), axes).signatures) <= 1, name
 
 
 @pytest.fixture(autouse=True)

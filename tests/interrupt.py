@@ -1,8 +1,12 @@
-"""Interrupt each kind of long public call over and over: python interrupt.py TIMES.
+"""Interrupt public calls over and over: python interrupt.py TIMES, or interrupt.py everywhere.
 
 After each interruption the call must give its usual result, and still use its kernel.
 """
 
+import faulthandler
+import gc
+import inspect
+import itertools
 import os
 import signal
 import sys
@@ -81,7 +85,9 @@ def main(times):
     pr._sums = demappers._demap = None
     interrupt(CALLS["a batch on one worker"], Alarm, 0.05)  # while Numba is imported
     for name, call in CALLS.items():
-        right, start = call(), time.perf_counter()
+        right = call()
+        gc.collect()  # Numba leaves garbage as it compiles, and Python ignores errors in finalisers
+        start = time.perf_counter()
         assert call() == right
         seconds = time.perf_counter() - start
         for k in range(times):
@@ -91,5 +97,45 @@ def main(times):
     print("all arrived")
 
 
+def interrupt_at(call, place):
+    """Raise where a signal handler could: as a function begins, or as one in C returns.
+
+    Return whether the call had so many such places.
+    """
+    places = itertools.count()
+
+    def profile(frame, event, _):
+        begins = event == "call" and not frame.f_code.co_flags & inspect.CO_GENERATOR
+        if (begins or event == "c_return") and next(places) == place:
+            raise KeyboardInterrupt
+
+    try:
+        sys.setprofile(profile)
+        call()
+        sys.setprofile(None)
+    except KeyboardInterrupt:
+        return True
+    assert next(places) <= place, "the KeyboardInterrupt was swallowed"
+    return False
+
+
+def everywhere():
+    """A timer seldom hits the few places where threads meet, so these calls are hit at all."""
+    batch = pr.draw_batch(QAM, AWGN, None, 2**14, rng=1)
+    short = {"epochs": 1, "batches": 1, "batch_size": 64, "rng": 1}
+    for call in (
+        lambda: pr.weighted_rate(QAM, AWGN, None, batch, workers=2).value,
+        lambda: pr.learn(pr.pam(2), AWGN, workers=1, **short).rate,
+        lambda: pr.learn(pr.pam(2), AWGN, workers=2, **short).rate,
+    ):
+        right, place = call(), 0
+        while interrupt_at(call, place):
+            faulthandler.dump_traceback_later(120, exit=True)  # should a lock be left held
+            assert call() == right
+            place += 1
+        assert place > 100
+    print("all arrived")
+
+
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    everywhere() if sys.argv[1] == "everywhere" else main(int(sys.argv[1]))

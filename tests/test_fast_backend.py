@@ -184,14 +184,12 @@ def test_a_measurement_holds_no_array_of_samples_by_bits():
     ],
 )
 def test_each_link_runs_its_own_kernel_and_small_work_no_thread(link, kernel, monkeypatch):
-    ran, call = [], choice.BatchKernel.__call__
-    monkeypatch.setattr(
-        choice.BatchKernel, "__call__", lambda it, *given: ran.append(it) or call(it, *given)
-    )
+    chosen, compiled = [], choice.compiled
+    monkeypatch.setattr(choice, "compiled", lambda *it: chosen.append(it[0]) or compiled(*it))
     monkeypatch.setattr(pr, "_sums", None)
     monkeypatch.setattr(threads, "run", None)
     pr.weighted_rate(*link, None, pr.draw_batch(*link, None, 4096, rng=1), workers=4)
-    assert [it.function.py_func.__name__ for it in ran] == [kernel]
+    assert [it.__name__ for it in chosen] == [kernel]
 
 
 def test_what_is_kept_between_calls_follows_the_caller_s_changes():

@@ -8,10 +8,10 @@ from support import ROOT, python, slow
 
 DRAW = """
 import numpy as np
-from pcs_core.fast.kernels import choice
+from pcs_core.fast.kernels import choice, jit
 noise = choice.standard_normal(np.random.default_rng(1), (6,))
 assert np.array_equal(noise, np.random.default_rng(1).standard_normal(6))
-print(len(choice.compiled(choice._fill_with_noise, 1).stats.cache_misses))
+print(len(jit.dispatcher(choice._fill_with_noise, 1).stats.cache_misses))
 """
 
 

@@ -67,3 +67,15 @@ try:
 except KeyError:
     print(bool(ended))"""
     assert printed(code) == ["True"]
+
+
+def test_python_ends_only_after_a_task_that_nobody_waits_for():
+    code = """
+import time
+from pcs_core.fast import threads
+begun = threading.Event()
+def task():
+    begun.set(), time.sleep(0.3), print("finished")
+threads.offer(task, workers=2)
+begun.wait()"""
+    assert printed(code) == ["finished"]

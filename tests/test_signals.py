@@ -18,6 +18,28 @@ def test_each_kind_of_long_call_can_be_interrupted_over_and_over(times):
     assert (done.returncode, done.stdout, done.stderr) == (0, "all arrived\n", "")
 
 
+@pytest.mark.slow
+def test_a_call_with_threads_can_be_interrupted_at_every_place():
+    done = python(ROOT / "tests/interrupt.py", "everywhere")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "all arrived\n", "")
+
+
+def test_numba_compiles_and_loads_where_no_signal_can_raise():
+    code = """
+import threading, pcs_ref as pr
+from numba.core import event
+on_main = set()
+class Compiler(event.Listener):
+    def on_start(self, _):
+        on_main.add(threading.current_thread() is threading.main_thread())
+    on_end = on_start
+event.register("numba:compiler_lock", Compiler())
+pr.learn(pr.qam(16), pr.AWGN(9), epochs=1, batch_size=512, workers=1)
+print(on_main)
+"""
+    assert python("-c", code).stdout == "{False}\n"
+
+
 def test_a_bug_in_a_kernel_reaches_the_caller(monkeypatch):
     def broken(*_):
         raise IndexError("a bug")

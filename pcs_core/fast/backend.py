@@ -113,9 +113,9 @@ class Backend:
         ready: Iterable[FloatArray] = ()
         for part in blocks(count, shape[0] * shape[1], NOISE_AHEAD):
             draw: Any = partial(normal, (len(range(count)[part]), *shape))
-            ahead = threads.offer(draw) if self.workers > 1 else None
+            ahead = threads.offer(draw, self.workers)
             yield from ready
-            if ahead is None or ahead.cancel():
+            if ahead.cancel():
                 ready = read_only(threads.off_the_main_thread(draw))
             else:
                 ready = read_only(ahead.result())

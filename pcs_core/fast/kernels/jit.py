@@ -3,13 +3,15 @@
 import logging
 import zlib
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+
+from pcs_core.fast.threads import off_the_main_thread
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,15 +31,25 @@ _CHECKSUM = zlib.crc32(
 )
 
 
-@cache
-def compiled(kernel: Any, axes: int) -> Any:
+def compiled(kernel: Any, axes: int) -> Callable[..., None]:
     """Return the kernel for so many axes, as serial code that releases the GIL.
 
-    It must always get arguments of the same types. Numba numbers the signatures of a function in
-    its cache, and two processes that compile at once could mix those up.
-
     A kernel fills arrays and returns nothing. To build a result Numba would run Python code, and
-    it crashes if Ctrl-C raises there.
+    it crashes if Ctrl-C raises there. And it may ignore a Ctrl-C that raises while it compiles, so
+    the first call is made on another thread.
+    """
+    function = dispatcher(kernel, axes)
+    if numba.config.DISABLE_JIT or function.signatures:
+        return function
+    return lambda *arguments: off_the_main_thread(partial(function, *arguments))
+
+
+@cache
+def dispatcher(kernel: Any, axes: int) -> Any:
+    """Return Numba's function, which must always get arguments of the same types.
+
+    Numba numbers the signatures of a function in its cache, and two processes that compile at once
+    could mix those up.
     """
     function = FunctionType(kernel.__code__, kernel.__globals__)
     function.__qualname__ = f"{kernel.__name__}_{axes}_{_CHECKSUM:08x}"
