@@ -279,12 +279,13 @@ def test_what_needs_the_gradient_names_the_missing_method(call):
         call(pr.pam(4), WithoutDerivatives())
 
 
-def test_max_log_on_a_shaped_square_qam_is_that_of_its_two_axes():
+@pytest.mark.parametrize(("levels", "snr_db", "nu"), [(8, 6, 0.05), (16, 10, 2 / 256)])
+def test_max_log_on_a_shaped_square_qam_is_that_of_its_two_axes(levels, snr_db, nu):
     """The expected value sums the scores of one PAM on a fine grid."""
-    c, axis, channel = pr.qam(64), pr.pam(8), pr.AWGN(6)
-    p, half = (pr.maxwell_boltzmann(it, 0.05) for it in (c, axis))
+    c, axis, channel = pr.qam(levels**2), pr.pam(levels), pr.AWGN(snr_db)
+    p, half = (pr.maxwell_boltzmann(it, nu) for it in (c, axis))
     x, y = axis.points / (half @ axis.points**2) ** 0.5, np.linspace(-7, 7, 200_001)
-    a = np.log(half) - (y[:, None] - x) ** 2 / (2 * 10**-0.6)
+    a = np.log(half) - (y[:, None] - x) ** 2 / (2 * 10 ** (-snr_db / 10))
     joint, right = np.exp(a) / np.exp(a).sum(), -half @ np.log(half)
     for bit in axis.labels.T:
         llr = a[:, bit == 0].max(1) - a[:, bit == 1].max(1)
