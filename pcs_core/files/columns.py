@@ -48,6 +48,7 @@ def role_of(name: str) -> str | None:
     return _matching(snr_in(name)[0], _ROLES)
 
 
+@lru_cache(maxsize=4096)
 def setting_of(name: str) -> str | None:
     """Return the setting of the channel that a name stands for. A linear SNR is none."""
     return None if re.search("(?i)lin", name) else _matching(name, _SETTINGS)
