@@ -115,10 +115,7 @@ class Backend:
             draw: Any = partial(normal, (len(range(count)[part]), *shape))
             ahead = threads.offer(draw, self.workers)
             yield from ready
-            if ahead.cancel():
-                ready = read_only(threads.off_the_main_thread(draw))
-            else:
-                ready = read_only(ahead.result())
+            ready = read_only(draw() if ahead.cancel() else ahead.result())
         yield from ready
 
 

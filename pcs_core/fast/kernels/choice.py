@@ -14,12 +14,13 @@ from pcs_core.fast.kernels.awgn import SIGMA, awgn_grid, awgn_points
 from pcs_core.fast.kernels.demap import FAINT, Receiver, gaussian_demap
 from pcs_core.fast.kernels.elementary import NOTHING
 from pcs_core.fast.kernels.imdd import imdd_max_log, imdd_table
-from pcs_core.fast.kernels.jit import compiled
+from pcs_core.fast.kernels.jit import compiled, dispatcher
 from pcs_core.fast.kernels.max_log import awgn_max_log
 from pcs_core.fast.kernels.samples import Source
 from pcs_core.fast.kernels.tile import Sums
 from pcs_core.fast.layouts import layouts
 from pcs_core.fast.likelihood_table import tabulate
+from pcs_core.fast.threads import off_the_main_thread
 from pcs_core.link import Link
 from pcs_core.noise_models import Gaussian, SquareLaw
 
@@ -141,9 +142,9 @@ def _fill_with_noise(rng: np.random.Generator, out: FloatArray) -> None:
 def standard_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
     """Return the numbers that NumPy draws, in less than half the time.
 
-    Numba unpacks a Generator with Python code, and crashes if Ctrl-C raises there. So this must
-    not run on the main thread.
+    Numba unpacks a Generator with Python code, and crashes if Ctrl-C raises there. So the kernel
+    runs off the main thread.
     """
     noise = np.empty(shape)
-    compiled(_fill_with_noise, 1)(rng, noise.reshape(-1))
+    off_the_main_thread(partial(dispatcher(_fill_with_noise, 1), rng, noise.reshape(-1)))
     return noise
