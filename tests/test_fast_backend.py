@@ -184,12 +184,16 @@ def test_a_measurement_holds_no_array_of_samples_by_bits():
     ],
 )
 def test_each_link_runs_its_own_kernel_and_small_work_no_thread(link, kernel, monkeypatch):
-    chosen, compiled = [], choice.compiled
-    monkeypatch.setattr(choice, "compiled", lambda *it: chosen.append(it[0]) or compiled(*it))
+    ran, compiled = [], choice.compiled
+
+    def recording(function, axes):
+        return lambda *given: ran.append(function) or compiled(function, axes)(*given)
+
+    monkeypatch.setattr(choice, "compiled", recording)
     monkeypatch.setattr(pr, "_sums", None)
     monkeypatch.setattr(threads, "run", None)
     pr.weighted_rate(*link, None, pr.draw_batch(*link, None, 4096, rng=1), workers=4)
-    assert [it.__name__ for it in chosen] == [kernel]
+    assert [it.__name__ for it in ran] == [kernel]
 
 
 def test_what_is_kept_between_calls_follows_the_caller_s_changes():
